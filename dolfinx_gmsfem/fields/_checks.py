@@ -1,0 +1,37 @@
+"""Checks of shapes and arrays, shared by the readers, the generators and the sampler."""
+
+import operator
+from collections.abc import Sequence
+
+import numpy as np
+
+type Shape = tuple[int, ...]
+
+
+def as_shape(shape: Sequence[int]) -> Shape:
+    """Return a user's shape as a tuple of one to three positive integers."""
+    try:
+        sizes = tuple(operator.index(n) for n in shape)
+    except TypeError:
+        raise TypeError(f"shape must be integers, (nz, ny, nx) or (ny, nx): {shape!r}") from None
+    if not 1 <= len(sizes) <= 3 or min(sizes) < 1:
+        raise ValueError(f"shape must be one to three positive integers, not {sizes}")
+    return sizes
+
+
+def as_field(values: object) -> np.ndarray:
+    """Return values as a float64 array, provided that they are real and finite."""
+    if np.ma.is_masked(values):
+        raise ValueError("the array has masked entries; fill them first")
+    array = np.asarray(values)
+    if array.dtype.kind not in "biuf":
+        raise TypeError(f"the values must be real numbers, not {array.dtype}")
+    if array.size == 0 or array.ndim == 0:
+        raise ValueError(f"the values must be an array with cells, but have shape {array.shape}")
+    with np.errstate(all="ignore"):  # What does not convert is reported below, with its index.
+        array = np.ascontiguousarray(array, dtype=np.float64)
+    finite = np.isfinite(array)
+    if not finite.all():
+        index = np.unravel_index(finite.argmin(), array.shape)
+        raise ValueError(f"the value at {[int(i) for i in index]} is {array[index]}, not finite")
+    return array
