@@ -1,5 +1,6 @@
 """Checks of shapes and arrays, shared by the readers, the generators and the sampler."""
 
+import math
 import operator
 from collections.abc import Sequence
 
@@ -35,3 +36,23 @@ def as_field(values: object) -> np.ndarray:
         index = np.unravel_index(finite.argmin(), array.shape)
         raise ValueError(f"the value at {[int(i) for i in index]} is {array[index]}, not finite")
     return array
+
+
+def squeezed(shape: Shape) -> Shape:
+    """Return a shape without its axes of length one."""
+    return tuple(n for n in shape if n != 1)
+
+
+def reshaped(array: np.ndarray, shape: Shape | None) -> np.ndarray:
+    """Give an array the user's shape, if that only splits or only merges neighbouring axes."""
+    if shape is None:
+        return array
+    if array.size != math.prod(shape):
+        raise ValueError(f"shape {shape} needs {math.prod(shape)} values, but found {array.size}")
+    stored, wanted = (set(np.cumprod([1, *sizes])) for sizes in (array.shape, shape))
+    if not (stored <= wanted or wanted <= stored):
+        raise ValueError(
+            f"the data have shape {array.shape}, and shape {shape} would scramble them; shape is "
+            "(nz, ny, nx). Read them without a shape, then transpose or reshape as you intend"
+        )
+    return array.reshape(shape)

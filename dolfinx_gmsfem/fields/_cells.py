@@ -1,0 +1,141 @@
+"""A table's text to rows of cells: comments, titles, delimiters, quotes and empty cells."""
+
+import csv
+import math
+import re
+from typing import NamedTuple
+
+from dolfinx_gmsfem.fields._checks import Shape, squeezed
+from dolfinx_gmsfem.fields._numbers import is_grouped
+from dolfinx_gmsfem.fields._text import Row
+
+# What programs write for a missing value. It must pass for neither a title nor a comment.
+_MISSING = r"(?i:nan|inf(?:inity)?|n/?a|null|none)\b|#N/?[AVD]\b|#[A-Z/0]+[!?]"
+_COMMENT = re.compile(rf"(?:^| )(?!{_MISSING})(?:#++|%|!|--++|//)(?![,;]|\t[\d.]).*", re.MULTILINE)
+_VALUE = re.compile(rf"[+-]?(?:[.,]?\d(?!.*[^\W\d]{{4}})|{_MISSING})")
+_NUMBERS_ONLY = re.compile(r"[\d\s.,;|\"'\u2019eEdDqQ+-]+")
+_LEADING_NUMBER = re.compile(r"[\s,;|\"]*[+-]?\.?\d")
+_BLANK = re.compile(r"[\s,;|]*|[\s\"]*[,;\t][\s,;\"]*|\s*[-=_]{4,}[-=_\s]*")
+_ONE_COMMA = re.compile(r"\s*[+-]?\d+(,\d+([eEdD][+-]?\d+)?)?\s*")
+# A no-break space before three digits may separate thousands, so it does not split cells.
+_WORD = re.compile(r"(?:\S|(?<=\d)[\xa0\u202f\u2009](?=\d{3}(?!\d)))+")
+
+type Lines = list[tuple[int, str]]
+
+
+class Table(NamedTuple):
+    """The data rows of a table, the last line of text above them, and the delimiter."""
+
+    rows: list[Row]
+    heading: Row | None
+    delimiter: str | None
+
+
+def split_table(text: str, decimal: str | None, shape: Shape | None) -> Table:
+    """Split a text into cells. The expected ``shape`` settles what a lone comma means."""
+    if any(mark in text for mark in ("#", "%", "!", "--", "//")):
+        text = _COMMENT.sub("", text)
+    lines = [(n, s) for n, s in enumerate(text.split("\n"), 1) if not _BLANK.fullmatch(s)]
+    start = _first_data_line(lines)
+    delimiter = _find_delimiter(lines[start:], decimal, shape)
+    rows = [Row(n, _split(n, line, delimiter)) for n, line in lines]
+    titles, rows = rows[:start], rows[start:]
+    margins = _trim_margins(rows)
+    width = len(rows[0].cells)
+    for title in titles:
+        _check_title(title, width)
+    heading = Row(titles[-1].line, _unpadded(titles[-1].cells[margins:])) if titles else None
+    return Table(rows, heading, delimiter)
+
+
+def _first_data_line(lines: Lines) -> int:
+    """Return the index of the first line that holds only numbers, or else starts with one."""
+    starts = (i for i, (_, line) in enumerate(lines) if _LEADING_NUMBER.match(line))
+    if (first := next(starts, None)) is None:
+        where = f"line {lines[-1][0]}: " if lines else ""
+        raise ValueError(f"{where}found no line that starts with a number")
+    if _NUMBERS_ONLY.fullmatch(lines[first][1]):
+        return first
+    return next((i for i in starts if _NUMBERS_ONLY.fullmatch(lines[i][1])), first)
+
+
+def _find_delimiter(lines: Lines, decimal: str | None, shape: Shape | None) -> str | None:
+    """Return the character between cells, or None for runs of white space."""
+    body = "\n".join(line for _, line in lines)
+    unquoted = re.sub(r'"[^"\n]*"', "0", body)
+    for delimiter in ";|":
+        if delimiter in unquoted:
+            return delimiter
+    if re.search(r",\s|\s,|,$", unquoted) and not re.search(r"\d,\d+\t", unquoted):
+        return ","
+    if re.search(r"\S *\t", body):
+        spaced = re.findall(r"(?<![^\t\n]) *+([^\t\n ]++ ++[^\t\n ][^\t\n]*)", body)
+        return "\t" if all(is_grouped(cell.rstrip()) for cell in spaced) else None
+    if "," not in unquoted or re.search(r"\d,\d[^\s,]* +[\d+-]", unquoted):
+        return None
+    if '"' in body:
+        return ","
+    if decimal:
+        return None if decimal == "," else ","
+    if all(_ONE_COMMA.fullmatch(line) for _, line in lines):
+        if shape and math.prod(shape) == len(lines):
+            return None
+        if shape and math.prod(shape) == 2 * len(lines) and squeezed(shape)[-1] == 2:
+            return ","
+    elif not re.search(r"\d +\d", body):
+        return ","
+    n, line = next((n, line) for n, line in lines if "," in line)
+    raise ValueError(
+        f"line {n}: {line.strip()[:40]!r} is ambiguous: pass decimal=',' if the comma is a "
+        "decimal mark, or decimal='.' if it separates two numbers"
+    )
+
+
+def _split(number: int, line: str, delimiter: str | None) -> list[str]:
+    if delimiter is None:
+        cells = line.split() if line.isascii() else _WORD.findall(line)
+        return [cell.strip('"') for cell in cells] if '"' in line else cells
+    if '"' not in line:
+        return [cell.strip() for cell in line.split(delimiter)]
+    try:
+        cells = next(csv.reader([line], delimiter=delimiter, skipinitialspace=True))
+    except csv.Error as error:
+        raise ValueError(f"line {number}: {error}") from None
+    return [cell.strip() for cell in cells]
+
+
+def _trim_margins(rows: list[Row]) -> int:
+    """Drop empty columns on both sides and refuse other gaps. Return how many led the table."""
+    margin = min(next((i for i, cell in enumerate(row.cells) if cell), 0) for row in rows)
+    end = max(1, *(len(_unpadded(row.cells)) for row in rows))
+    # If a delimiter ends every value, the last line of a wrapped run may be shorter.
+    terminated = all(len(row.cells) > 1 and not row.cells[-1] and row.cells[-2] for row in rows)
+    for row in rows:
+        row.cells[:] = row.cells[margin : -1 if terminated else end]
+        if "" in row.cells:
+            column = margin + row.cells.index("") + 1
+            raise ValueError(f"line {row.line}: the cell in column {column} is empty")
+    return margin
+
+
+def _unpadded(cells: list[str]) -> list[str]:
+    """Return cells without the empty ones at the end."""
+    end = len(cells)
+    while end and not cells[end - 1]:
+        end -= 1
+    return cells[:end]
+
+
+def _check_title(title: Row, width: int) -> None:
+    """Refuse to skip a line that may be a damaged row of data."""
+    if not (cells := [cell for cell in title.cells if cell]):
+        return
+    values = [_VALUE.match(cell) is not None for cell in cells]
+    fits = len(cells) == width
+    mostly_values = (values[0] or fits) and 2 * sum(values) >= len(cells)
+    if mostly_values or (fits and values[0] and cells[0][-1].isdigit()):
+        odd = next((cell for cell in cells if not _NUMBERS_ONLY.fullmatch(cell)), cells[0])
+        raise ValueError(
+            f"line {title.line}: {odd[:40]!r} is not a number; if the line is a title, "
+            "start it with #"
+        )

@@ -1,0 +1,35 @@
+"""The choice of one array among the named arrays in a file."""
+
+import re
+from collections.abc import Iterable
+
+_ALIASES = {"KX": "PERMX", "KY": "PERMY", "KZ": "PERMZ"}
+
+
+def canonical(name: str) -> str:
+    """Return a name in capitals, without a unit, with kx, ky and kz spelled as Eclipse does."""
+    name = re.split(r"[(\[]", name)[0].strip().upper()
+    return _ALIASES.get(name, name)
+
+
+def choose(names: Iterable[str], keyword: str | None) -> str:
+    """Return the name that ``keyword`` means; without one, the only name, or else kx."""
+    names = list(dict.fromkeys(names))
+    if not names:
+        raise ValueError("found no array")
+    if keyword in names:
+        return keyword
+    if keyword is None and len(names) == 1:
+        return names[0]
+    wanted = "PERMX" if keyword is None else canonical(keyword)
+    matches = [name for name in names if canonical(name) == wanted]
+    if len(matches) == 1:
+        return matches[0]
+    cause = "found several arrays" if keyword is None or matches else f"found no {keyword!r}"
+    raise ValueError(f"{cause}; pass keyword= with one of: {', '.join(names)}")
+
+
+def refuse_keyword(keyword: str | None) -> None:
+    """Refuse a keyword for a file that has nothing to choose from."""
+    if keyword is not None:
+        raise ValueError(f"found one unnamed array, and no {keyword!r}; leave out keyword=")
