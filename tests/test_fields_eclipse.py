@@ -38,6 +38,7 @@ def read_deck(tmp_path):
         DECK.replace(" /", "\n/ the end"),
         DECK.replace("6E2", "0.6D+03"),
         "DIMENS 3 1 2 /\nNOECHO\nPERMX 1 3*2 .5 600 /\n/\n",
+        "Layer 1\n" + DECK,
         "Model 1 of the study\n" + DECK,
         "RUNSPEC\nTITLE\nADD 1\nGRID\nMAPUNITS\nMETRES /\nGRIDUNIT\n'METRES' /\nPINCH\n/\n" + DECK,
         DECK + "PORO\n6*0.2 /\nACTNUM\n6*1 /\nZCORN\n48*0 /\n",

@@ -89,6 +89,7 @@ def test_encodings(read, encoding, title):
         ("1,2,3\n4,5,\n", (5,), "line 2: the cell in column 3 is empty"),
         ("1\t2\t3\n\t5\t6\n", None, "line 2: the cell in column 1 is empty"),
         ('1.5\n""\n2.5\n', None, "line 2: the cell in column 1 is empty"),
+        ("a,b,c\n1,2,\n4,5,\n", None, "line 2: the cell in column 3 is empty"),
         ("1 2 3\n\n4 5\n", None, "line 3: found 2 values, but line 1 has 3"),
         ("1 2 3\n4 5\n", (2, 3), "line 2: the data end after 5 values, but .* needs 6"),
         ("1 2\n3 4\n5 6\n", (1, 2), "line 3: .* three times"),
@@ -136,9 +137,10 @@ def test_a_run_of_numbers_fills_the_shape_with_x_fastest(read, width):
     assert_array_equal(read(wrapped(CUBE, width), CUBE.shape), CUBE)
 
 
-def test_named_columns(read):
-    text = "id,kx (mD),PERMY,poro\n" + "".join(
-        f"{i},{k},{2 * k},{k / 8}\n" for i, k in enumerate(CUBE.flat)
+@pytest.mark.parametrize("units", ["", ",mD,[mD],-,\n"])
+def test_named_columns(read, units):
+    text = f"id,kx (mD),PERMY,poro,rock\n{units}" + "".join(
+        f"{i},{k},{2 * k},{k / 8},sand\n" for i, k in enumerate(CUBE.flat)
     )
     for keyword, factor in ((None, 1), ("ky", 2), ("Poro", 1 / 8)):
         assert_array_equal(read(text, CUBE.shape, keyword=keyword), factor * CUBE)

@@ -16,6 +16,7 @@ _VALUE = re.compile(rf"[+-]?(?:[.,]?\d(?!.*[^\W\d]{{4}})|{_MISSING})")
 _NUMBERS_ONLY = re.compile(r"[\d\s.,;|\"'\u2019eEdDqQ+-]+")
 _LEADING_NUMBER = re.compile(r"[\s,;|\"]*[+-]?\.?\d")
 _BLANK = re.compile(r"[\s,;|]*|[\s\"]*[,;\t][\s,;\"]*|\s*[-=_]{4,}[-=_\s]*")
+_UNIT = re.compile(r"[(\[].*[)\]]|m?d|(?:milli)?darcy|[cu\xb5]?m\^?[2\xb2]?|ft|-|", re.IGNORECASE)
 _ONE_COMMA = re.compile(r"\s*[+-]?\d+(,\d+([eEdD][+-]?\d+)?)?\s*")
 # A no-break space before three digits may separate thousands, so it does not split cells.
 _WORD = re.compile(r"(?:\S|(?<=\d)[\xa0\u202f\u2009](?=\d{3}(?!\d)))+")
@@ -24,7 +25,7 @@ type Lines = list[tuple[int, str]]
 
 
 class Table(NamedTuple):
-    """The data rows of a table, the last line of text above them, and the delimiter."""
+    """The data rows of a table, the line that may name its columns, and the delimiter."""
 
     rows: list[Row]
     heading: Row | None
@@ -40,12 +41,14 @@ def split_table(text: str, decimal: str | None, shape: Shape | None) -> Table:
     delimiter = _find_delimiter(lines[start:], decimal, shape)
     rows = [Row(n, _split(n, line, delimiter)) for n, line in lines]
     titles, rows = rows[:start], rows[start:]
-    margins = _trim_margins(rows)
+    margins = _trim_margins(rows, titles[-1].cells if titles else [])
     width = len(rows[0].cells)
     for title in titles:
         _check_title(title, width)
-    heading = Row(titles[-1].line, _unpadded(titles[-1].cells[margins:])) if titles else None
-    return Table(rows, heading, delimiter)
+    headings = [Row(line, _unpadded(cells[margins:])) for line, cells in titles[-2:]]
+    if len(headings) == 2 and all(_UNIT.fullmatch(cell) for cell in headings[1].cells):
+        headings.pop()
+    return Table(rows, headings[-1] if headings else None, delimiter)
 
 
 def _first_data_line(lines: Lines) -> int:
@@ -104,12 +107,14 @@ def _split(number: int, line: str, delimiter: str | None) -> list[str]:
     return [cell.strip() for cell in cells]
 
 
-def _trim_margins(rows: list[Row]) -> int:
+def _trim_margins(rows: list[Row], names: list[str]) -> int:
     """Drop empty columns on both sides and refuse other gaps. Return how many led the table."""
     margin = min(next((i for i, cell in enumerate(row.cells) if cell), 0) for row in rows)
     end = max(1, *(len(_unpadded(row.cells)) for row in rows))
     # If a delimiter ends every value, the last line of a wrapped run may be shorter.
     terminated = all(len(row.cells) > 1 and not row.cells[-1] and row.cells[-2] for row in rows)
+    if all(names) and len(names) == len(rows[0].cells):  # A column with a name is no margin.
+        margin, end, terminated = 0, max(end, len(names)), False
     for row in rows:
         row.cells[:] = row.cells[margin : -1 if terminated else end]
         if "" in row.cells:

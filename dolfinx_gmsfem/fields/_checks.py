@@ -48,7 +48,10 @@ def reshaped(array: np.ndarray, shape: Shape | None) -> np.ndarray:
     if shape is None:
         return array
     if array.size != math.prod(shape):
-        raise ValueError(f"shape {shape} needs {math.prod(shape)} values, but found {array.size}")
+        raise ValueError(
+            f"shape {shape} needs {math.prod(shape)} values, but found {array.size} "
+            f"in shape {array.shape}"
+        )
     stored, wanted = (set(np.cumprod([1, *sizes])) for sizes in (array.shape, shape))
     if not (stored <= wanted or wanted <= stored):
         raise ValueError(

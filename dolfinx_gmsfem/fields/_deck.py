@@ -60,6 +60,8 @@ def parse_deck(text: str) -> list[Keyword]:
             name = tokens[0].upper()
             if name in _REFUSED:
                 raise ValueError(f"line {line}: {name} is not supported, and may change the values")
+            if len(deck) == len(record) == 1 and _is_numbered_title(deck[0], record[0]):
+                deck, record = [], []
             if (in_list and name in EDITS) or (record and not in_list and len(name) > 1):
                 raise ValueError(
                     f"line {line}: found {tokens[0]!r} in the data of {deck[-1].name}; "
@@ -146,6 +148,12 @@ def unquoted(token: str) -> str:
 def _is_prose(tokens: list[str]) -> bool:
     """Tell a title above the first keyword from a keyword with data on its line."""
     return any(len(token) > 1 and token[0].isalpha() for token in tokens[1:])
+
+
+def _is_numbered_title(first: Keyword, data: Row) -> bool:
+    """Tell whether what passed for the first keyword and its data is a title like "Layer 1"."""
+    known = first.name in _LISTS | _REPORTS | {"BOX"} or _GRID_KEYWORD.match(first.name)
+    return not known and not first.records and data.line == first.line
 
 
 def _lines(text: str) -> Iterator[tuple[int, list[str], bool]]:

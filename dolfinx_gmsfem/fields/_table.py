@@ -10,6 +10,7 @@ from dolfinx_gmsfem.fields._cells import Table, split_table
 from dolfinx_gmsfem.fields._checks import Shape, reshaped, squeezed
 from dolfinx_gmsfem.fields._names import canonical, choose, refuse_keyword
 from dolfinx_gmsfem.fields._numbers import find_decimal, to_floats
+from dolfinx_gmsfem.fields._text import Row
 
 _SPE10_SHAPE = (85, 220, 60)
 _SPE10_COUNT = 3 * math.prod(_SPE10_SHAPE)
@@ -30,16 +31,11 @@ def read_table(
     size = None if shape is None else math.prod(shape)
     table = split_table(text, decimal, shape)
     rows = table.rows
+    if (column := _named_column(table, keyword, size)) is not None:
+        return _read_column(table, column, shape, decimal)
+
     values = to_floats(rows, decimal or find_decimal(rows, table.delimiter))
     width = len(rows[0].cells)
-
-    if (column := _named_column(table, keyword, size)) is not None:
-        if size not in (None, len(rows)):
-            raise ValueError(
-                f"line {rows[-1].line}: the named columns end after {len(rows)} values, "
-                f"but shape {shape} needs {size}"
-            )
-        return reshaped(_rectangle(table, values)[:, column].copy(), shape)
     if size != values.size:
         _check_row_labels(table)
         as_spe = keyword is not None or width in (1, _SPE_WIDTH)
@@ -56,8 +52,8 @@ def read_table(
                 f"spe_perm.dat has {_SPE10_COUNT}; pass shape= for another grid"
             )
         _check_first_row(table)
-        array = _rectangle(table, values)
-        return values if 1 in array.shape else array
+        _check_rectangle(rows)
+        return values if 1 in (width, len(rows)) else values.reshape(-1, width)
     refuse_keyword(keyword)
     if shape is not None and width != len(rows) and squeezed(shape) == (width, len(rows)):
         raise ValueError(
@@ -129,6 +125,18 @@ def _named_column(table: Table, keyword: str | None, size: int | None) -> int | 
     return cells.index(choose(cells, None))
 
 
+def _read_column(table: Table, column: int, shape: Shape | None, decimal: str | None) -> np.ndarray:
+    """Read one column of a table whose other columns may hold anything."""
+    _check_rectangle(table.rows)
+    rows = [Row(line, [cells[column]]) for line, cells in table.rows]
+    if shape is not None and math.prod(shape) != len(rows):
+        raise ValueError(
+            f"line {rows[-1].line}: the named columns end after {len(rows)} values, "
+            f"but shape {shape} needs {math.prod(shape)}"
+        )
+    return reshaped(to_floats(rows, decimal or find_decimal(rows, table.delimiter)), shape)
+
+
 def _check_row_labels(table: Table) -> None:
     """Refuse the row numbers that pandas and R write to the left of a table with a header."""
     width = len(table.rows[0].cells)
@@ -158,12 +166,11 @@ def _check_first_row(table: Table) -> None:
         )
 
 
-def _rectangle(table: Table, values: np.ndarray) -> np.ndarray:
-    first = table.rows[0]
-    for row in table.rows:
+def _check_rectangle(rows: list[Row]) -> None:
+    first = rows[0]
+    for row in rows:
         if len(row.cells) != len(first.cells):
             raise ValueError(
                 f"line {row.line}: found {len(row.cells)} values, but line {first.line} has "
                 f"{len(first.cells)}; if the lines are not rows of the grid, pass shape="
             )
-    return values.reshape(len(table.rows), -1)
