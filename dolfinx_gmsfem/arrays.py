@@ -1,0 +1,61 @@
+"""Index arithmetic that several stages share."""
+
+import numpy as np
+from scipy import sparse
+
+
+def unroll(nodes: np.ndarray, block_size: int) -> np.ndarray:
+    """The dofs of nodes, along the last axis. A node holds one dof for each component."""
+    if block_size == 1:
+        return nodes
+    dofs = nodes[..., None] * block_size + np.arange(block_size, dtype=nodes.dtype)
+    return dofs.reshape(*nodes.shape[:-1], nodes.shape[-1] * block_size)
+
+
+def ranges(starts: np.ndarray, counts: np.ndarray) -> np.ndarray:
+    """The concatenation of ``arange(start, start + count)``."""
+    return np.repeat(starts - (np.cumsum(counts) - counts), counts) + np.arange(counts.sum())
+
+
+def offsets(counts: np.ndarray) -> np.ndarray:
+    """Where each of several consecutive runs starts, and where the last one ends."""
+    return np.concatenate([[0], np.cumsum(counts, dtype=np.int64)])
+
+
+def incidence(table: np.ndarray, columns: int) -> sparse.csr_array:
+    """The boolean matrix that is true at ``(i, table[i, j])``."""
+    pointers = np.arange(len(table) + 1) * table.shape[1]
+    return sparse.csr_array(
+        (np.ones(table.size, dtype=bool), table.flatten(), pointers), shape=(len(table), columns)
+    )
+
+
+def pairs(rows: np.ndarray, columns: np.ndarray, shape: tuple[int, int]) -> sparse.csr_array:
+    """The boolean matrix that is true at ``(rows[k], columns[k])``."""
+    return sparse.csr_array((np.ones(len(rows), dtype=bool), (rows, columns)), shape=shape)
+
+
+def row_of(matrix: sparse.csr_array, i: int) -> np.ndarray:
+    """The columns stored in one row."""
+    return matrix.indices[matrix.indptr[i] : matrix.indptr[i + 1]]
+
+
+def distinct(values: np.ndarray) -> np.ndarray:
+    """``np.unique`` by sorting, which is several times faster for a patch's indices."""
+    ordered = np.sort(values, axis=None)
+    first = np.ones(len(ordered), dtype=bool)
+    first[1:] = ordered[1:] != ordered[:-1]
+    return ordered[first]
+
+
+def scramble(keys: np.ndarray) -> np.ndarray:
+    """Hash 64-bit integers by the finalizer of SplitMix64 (Steele, Lea and Flood)."""
+    x = keys.astype(np.uint64) + np.uint64(0x9E3779B97F4A7C15)
+    x = (x ^ (x >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
+    x = (x ^ (x >> np.uint64(27))) * np.uint64(0x94D049BB133111EB)
+    return x ^ (x >> np.uint64(31))
+
+
+def describe_point(point: np.ndarray) -> str:
+    """A point as it appears in messages."""
+    return "(" + ", ".join(f"{x:.6g}" for x in point) + ")"

@@ -1,0 +1,1 @@
+"""The coarse grid, the partition of unity, and which cells and rank each patch gets."""

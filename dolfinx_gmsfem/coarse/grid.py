@@ -1,0 +1,164 @@
+"""The coarse grid. Every rank holds its vertices and cells."""
+
+import functools
+import itertools
+import numbers
+from dataclasses import dataclass
+from typing import Any
+
+from mpi4py import MPI
+
+import basix.ufl
+import numpy as np
+import ufl
+from dolfinx import mesh
+from scipy import sparse
+
+from ..arrays import incidence
+from ..fine.checks import check_cell_type
+from ..fine.nodes import FineNodes
+from ..method import whole_number
+from ..parallel import shared_errors, total
+
+_BOXES = {1: "interval", 2: "quadrilateral", 3: "hexahedron"}
+
+
+def create_linear_mesh(
+    comm: MPI.Intracomm, points: np.ndarray, cells: np.ndarray, cell_name: str
+) -> mesh.Mesh:
+    """A DOLFINx mesh from arrays that every rank holds."""
+    domain = ufl.Mesh(basix.ufl.element("Lagrange", cell_name, 1, shape=(points.shape[1],)))
+    if comm.rank > 0:
+        points, cells = points[:0], cells[:0]
+    return mesh.create_mesh(comm, cells, domain, points)
+
+
+@dataclass
+class CoarseGrid:
+    """Vertices and cells in an order that does not depend on the number of ranks.
+
+    Attributes:
+        axes: Cells per axis, if the grid is a box.
+        mesh: The same grid as a distributed DOLFINx mesh.
+        input_indices: The input index, in that mesh, of each vertex.
+    """
+
+    points: np.ndarray
+    cells: np.ndarray
+    cell_name: str
+    axes: tuple[int, ...] | None
+    mesh: mesh.Mesh
+    input_indices: np.ndarray
+
+    @classmethod
+    def from_arrays(
+        cls,
+        comm: MPI.Intracomm,
+        points: np.ndarray,
+        cells: np.ndarray,
+        cell_name: str,
+        axes: tuple[int, ...] | None = None,
+    ) -> "CoarseGrid":
+        """Make the DOLFINx mesh too."""
+        msh = create_linear_mesh(comm, points, cells, cell_name)
+        return cls(points, cells, cell_name, axes, msh, np.arange(len(points)))
+
+    @functools.cached_property
+    def adjacency(self) -> sparse.csr_array:
+        """Which vertices share a cell."""
+        corners = incidence(self.cells, len(self.points))
+        return sparse.csr_array(corners.T @ corners)
+
+    def mesh_cell_vertices(self) -> np.ndarray:
+        """The vertices of each cell that this rank holds of the DOLFINx mesh."""
+        geometry = self.mesh.geometry
+        nodes = geometry.dofmaps[0][:, : self.cells.shape[1]]
+        return np.searchsorted(self.input_indices, geometry.input_global_indices[nodes])
+
+    def vertex(self, vertex: Any) -> int:
+        """The index of a vertex that is given as an index, or as a point near it."""
+        count, gdim = self.points.shape
+        if isinstance(vertex, numbers.Integral):
+            if whole_number("vertex", vertex, 0) >= count:
+                raise ValueError(f"vertex must be an index below {count}, not {vertex}.")
+            return int(vertex)
+        wanted = f"vertex must be an index, or a point with {gdim} coordinates, not {vertex!r}."
+        try:
+            point = np.array(vertex, dtype=float)
+        except (TypeError, ValueError):
+            raise TypeError(wanted) from None
+        if point.shape not in ((gdim,), (3,)) or not np.isfinite(point).all():
+            raise ValueError(wanted)
+        lower, upper = self.points.min(axis=0), self.points.max(axis=0)
+        margin = 0.01 * (upper - lower)
+        if np.any(point[:gdim] < lower - margin) or np.any(point[:gdim] > upper + margin):
+            raise ValueError(f"vertex {vertex!r} lies outside the coarse grid.")
+        return int(np.argmin(np.linalg.norm(self.points - point[:gdim], axis=1)))
+
+
+def refuse_if_finer(fine: FineNodes, widths: np.ndarray) -> None:
+    """Refuse coarse cells narrower than most fine cells. Grading may make some fine cells wide."""
+    corners = fine.V.mesh.geometry.x[fine.V.mesh.geometry.dofmaps[0][: len(fine.cells)].T]
+    extents = np.ptp(corners, axis=0)[:, : fine.gdim]
+    wider = total(fine.comm, (extents > 1.001 * widths).sum(axis=0))
+    if wider.max() > fine.comm.allreduce(len(extents)) / 2:
+        raise ValueError(
+            f"coarse is finer than the fine mesh along {'xyz'[wider.argmax()]}. "
+            "Use fewer coarse cells, each several fine cells wide."
+        )
+
+
+def _overlay(fine: FineNodes, counts: Any) -> CoarseGrid:
+    with shared_errors(fine.comm):
+        if not isinstance(counts, list | tuple | np.ndarray):
+            raise TypeError(
+                "coarse must be a DOLFINx mesh, or cells per axis such as "
+                f"{(10,) * fine.gdim}, not {counts!r}."
+            )
+        if len(counts) != fine.gdim:
+            raise ValueError(f"coarse must give cells for {fine.gdim} axes, not {len(counts)}.")
+        axes = tuple(whole_number("Each entry of coarse", count, 1) for count in counts)
+        if np.any(fine.upper <= fine.lower):
+            raise ValueError("coarse cannot be laid over a mesh that is flat along an axis.")
+    refuse_if_finer(fine, (fine.upper - fine.lower) / axes)
+    shape = [count + 1 for count in axes]
+    lines = map(np.linspace, fine.lower, fine.upper, shape)
+    points = np.column_stack([x.ravel("F") for x in np.meshgrid(*lines, indexing="ij")])
+    index = np.arange(len(points)).reshape(shape, order="F")
+    corners = [
+        index[tuple(slice(s, s + n) for s, n in zip(shift[::-1], axes, strict=True))].ravel("F")
+        for shift in itertools.product((0, 1), repeat=fine.gdim)
+    ]
+    return CoarseGrid.from_arrays(
+        fine.comm, points, np.column_stack(corners), _BOXES[fine.gdim], axes
+    )
+
+
+def _gathered(fine: FineNodes, msh: mesh.Mesh) -> CoarseGrid:
+    topology, geometry = msh.topology, msh.geometry
+    shared = MPI.Comm.Compare(msh.comm, fine.comm) in (MPI.IDENT, MPI.CONGRUENT)
+    with shared_errors(fine.comm):
+        if not shared and msh.comm.size > 1:
+            raise ValueError("coarse must be on the fine mesh's communicator, or on COMM_SELF.")
+        if (topology.dim, geometry.dim) != (fine.gdim, fine.gdim):
+            raise ValueError(f"coarse must be a mesh of dimension {fine.gdim}, as the fine one.")
+        if geometry.x.dtype != np.float64:
+            raise TypeError("coarse has single-precision coordinates. Use a float64 mesh.")
+        check_cell_type("coarse", topology.cell_name())
+    owned = topology.index_map(topology.dim).size_local
+    nodes = geometry.dofmaps[0][:owned, : msh.ufl_cell().num_vertices]
+    parts = msh.comm.allgather((geometry.input_global_indices[nodes], geometry.x[nodes]))
+    names, x = (np.concatenate(arrays) for arrays in zip(*parts, strict=True))
+    indices, first, cells = np.unique(names.ravel(), return_index=True, return_inverse=True)
+    points = x.reshape(-1, 3)[first, : fine.gdim]
+    cells = cells.reshape(names.shape)
+    cells = cells[np.lexsort(np.sort(cells, axis=1).T)]
+    if shared:
+        return CoarseGrid(points, cells, topology.cell_name(), None, msh, indices)
+    points, cells = fine.comm.bcast((points, cells))
+    return CoarseGrid.from_arrays(fine.comm, points, cells, topology.cell_name())
+
+
+def create_grid(fine: FineNodes, coarse: Any) -> CoarseGrid:
+    """The grid of the argument ``coarse``."""
+    return _gathered(fine, coarse) if isinstance(coarse, mesh.Mesh) else _overlay(fine, coarse)

@@ -1,0 +1,122 @@
+"""Which rank owns each coarse vertex, and the cells and nodes that its patches reach."""
+
+from dataclasses import dataclass
+
+from mpi4py import MPI
+
+import numpy as np
+from scipy import sparse
+
+from ..arrays import distinct, incidence, pairs
+from ..fine.forms import CellData
+from ..fine.nodes import FineNodes
+from ..parallel import anywhere, exchange, total
+
+
+@dataclass
+class Halo:
+    """The part of the fine mesh that a rank's patches reach, sorted by position.
+
+    Attributes:
+        cells: The halo nodes of each cell.
+        cell_data: What assembly reads, by cell.
+        node_data: Arrays with a row for each node; ``index`` is the global node index.
+    """
+
+    cells: np.ndarray
+    cell_data: CellData
+    node_data: dict[str, np.ndarray]
+
+
+def vertex_owners(fine: FineNodes, hats: sparse.csr_array) -> np.ndarray:
+    """The rank that holds most of each hat, or -1 where a hat misses the domain."""
+    comm = fine.comm
+    shares = hats[: fine.index_map.size_local].sum(axis=0)
+    largest = total(comm, shares, MPI.MAX)
+    return total(comm, np.where((shares == largest) & (shares > 0), comm.rank, -1), MPI.MAX)
+
+
+class _Sharing:
+    """Merges the ranks that each copy of a node is marked with."""
+
+    def __init__(self, fine: FineNodes) -> None:
+        self.comm, index_map = fine.comm, fine.index_map
+        by_owner = [np.flatnonzero(index_map.owners == r) for r in range(self.comm.size)]
+        self.ghosts = [index_map.size_local + chosen for chosen in by_owner]
+        asked = exchange(self.comm, [index_map.ghosts[chosen] for chosen in by_owner])
+        self.originals = [indices - index_map.local_range[0] for indices in asked]
+
+    def __call__(self, marks: sparse.csr_array) -> sparse.csr_array:
+        for sources, targets in ((self.ghosts, self.originals), (self.originals, self.ghosts)):
+            got = exchange(self.comm, [marks[rows].nonzero() for rows in sources])
+            rows = np.concatenate([nodes[i] for nodes, (i, _) in zip(targets, got, strict=True)])
+            marks = marks + pairs(rows, np.concatenate([j for _, j in got]), marks.shape)
+        return marks
+
+
+def cell_destinations(fine: FineNodes, marks: sparse.csr_array, layers: int) -> sparse.csr_array:
+    """For each rank, the owned cells within some layers of the nodes marked for it."""
+    if fine.comm.size == 1:
+        return sparse.csr_array(np.ones((1, len(fine.cells)), dtype=bool))
+    cells, share = incidence(fine.cells, fine.count), _Sharing(fine)
+    around = sparse.csr_array(cells.T)
+    for _ in range(layers):
+        marks, previous = share(around @ (cells @ marks)), marks
+        if not anywhere(fine.comm, marks.nnz > previous.nnz):
+            break
+    return sparse.csr_array((cells @ marks).T)
+
+
+def _by_position(fine: FineNodes, points: np.ndarray, keys: np.ndarray) -> np.ndarray:
+    """An order that is the same on all ranks, and alike on congruent patches."""
+    scaled = (points - fine.lower) / np.maximum(fine.upper - fine.lower, 1e-300)
+    place = np.zeros(len(points), dtype=np.int64)
+    for axis in scaled.T[::-1]:
+        place = (place << 21) + np.rint(axis * 2.0**20).astype(np.int64)
+    order = np.argsort(place)
+    return np.lexsort((keys, place)) if np.any(np.diff(place[order]) == 0) else order
+
+
+def gather_halo(
+    fine: FineNodes,
+    destinations: sparse.csr_array,
+    cell_data: CellData,
+    node_data: dict[str, np.ndarray],
+) -> Halo:
+    """Send each rank its cells and their nodes, once."""
+    index = fine.index_map.local_to_global(np.arange(fine.count, dtype=np.int32))
+    geometry = fine.V.mesh.geometry
+    points = geometry.index_map().local_to_global(np.arange(len(geometry.x), dtype=np.int32))
+    cell_data = {**cell_data, "geometry nodes": points[geometry.dofmaps[0][: len(fine.cells)]]}
+    node_data = {**node_data, "index": index, "points": fine.points, "keys": fine.keys}
+    parcels = []
+    for rank in range(fine.comm.size):
+        cells = destinations.indices[destinations.indptr[rank] : destinations.indptr[rank + 1]]
+        nodes = distinct(fine.cells[cells])
+        position = np.empty(fine.count, dtype=np.int32)
+        position[nodes] = np.arange(len(nodes))
+        parcels.append(
+            (
+                position[fine.cells[cells]],
+                {key: values[cells] for key, values in cell_data.items()},
+                {key: values[nodes] for key, values in node_data.items()},
+            )
+        )
+    tables, cell_parts, node_parts = zip(*exchange(fine.comm, parcels), strict=True)
+    del parcels
+
+    def joined(parts: tuple[dict[str, np.ndarray], ...], key: str) -> np.ndarray:
+        return parts[0][key] if len(parts) == 1 else np.concatenate([p[key] for p in parts])
+
+    _, first, copies = np.unique(joined(node_parts, "index"), True, True)
+    order = _by_position(fine, *(joined(node_parts, key)[first] for key in ("points", "keys")))
+    renumber = np.empty(len(order), dtype=np.int32)
+    renumber[order] = np.arange(len(order))
+    starts = np.cumsum([0] + [len(part["index"]) for part in node_parts[:-1]])
+    cells = renumber[copies[np.vstack([t + s for t, s in zip(tables, starts, strict=True)])]]
+    cell_order = np.lexsort((cells.sum(axis=1), cells.min(axis=1)))
+    return Halo(
+        cells[cell_order],
+        {key: joined(cell_parts, key)[cell_order] for key in cell_data},
+        {key: joined(node_parts, key)[first[order]] for key in node_data},
+    )

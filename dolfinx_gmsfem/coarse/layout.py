@@ -1,0 +1,136 @@
+"""Patches spread over the ranks, and the movement of vectors and matrices to them."""
+
+import functools
+
+from petsc4py import PETSc
+
+import numpy as np
+from scipy import sparse
+
+from ..arrays import distinct, pairs, row_of, unroll
+from ..fine.forms import CellData
+from ..fine.nodes import FineNodes
+from ..method import CoarseLayers, Method
+from ..parallel import Window, index_set
+from .grid import CoarseGrid
+from .halo import cell_destinations, gather_halo, vertex_owners
+from .hats import Hats
+from .patches import Patch, PatchGrower
+
+
+class Layout:
+    """This rank's patches. Construction is collective.
+
+    Attributes:
+        fixed: Marks the owned Dirichlet dofs.
+        owners: The rank of each coarse vertex, or -1 if its hat misses the domain.
+        patches: Those of this rank's vertices, ascending.
+        neighbours: For each patch, the vertices whose functions couple to its own.
+        window: Moves fine vectors to and from the halo.
+    """
+
+    def __init__(
+        self,
+        fine: FineNodes,
+        grid: CoarseGrid,
+        hats: Hats,
+        partition: np.ndarray,
+        fixed: np.ndarray,
+        cell_data: CellData,
+        method: Method,
+    ) -> None:
+        self.fine, self.grid, self.fixed = fine, grid, fixed
+        self.comm, self.block_size = fine.comm, fine.block_size
+        values = hats.matrix(grid)
+        self.owners = vertex_owners(fine, values)
+        by_cells = isinstance(method.oversampling, CoarseLayers)
+        layers = 0 if isinstance(method.oversampling, CoarseLayers) else method.oversampling
+        rings = self._rings(method)
+        present = np.flatnonzero(self.owners >= 0)
+        ranks = pairs(present, self.owners[present], (len(self.owners), self.comm.size))
+        destinations = cell_destinations(fine, values.astype(bool) @ (rings @ ranks), layers)
+        node_data = {
+            "coarse cell": hats.cells,
+            "hats": hats.values,
+            "valence": fine.valence.astype(np.int32),
+            "fixed": fine.from_owners(fixed.reshape(-1, self.block_size).astype(np.int32)) > 0,
+            "unit load": fine.unit_load,
+        }
+        if method.partition_of_unity == "multiscale":
+            node_data["partition"] = partition
+        if method.classic:
+            node_data["boundary"] = fine.on_boundary()
+        self.halo = gather_halo(fine, destinations, cell_data, node_data)
+        self.nodes = self.halo.node_data
+        self.global_dofs = unroll(self.nodes["index"], self.block_size)
+        self.window = Window(self.comm, fine.owned_size, self.global_dofs)
+        self._grow_patches(rings if by_cells else None, layers)
+
+    def _rings(self, method: Method) -> sparse.csr_array:
+        """For each vertex, the vertices whose regions omega lie in its omega+."""
+        rings = sparse.eye_array(len(self.owners), dtype=bool, format="csr")
+        if isinstance(method.oversampling, CoarseLayers):
+            for _ in range(method.oversampling.n):
+                rings, previous = rings @ self.grid.adjacency, rings
+                if rings.nnz == previous.nnz:
+                    break
+        return rings
+
+    def _grow_patches(self, rings: sparse.csr_array | None, layers: int) -> None:
+        coarse_cells, hats = self.nodes["coarse cell"], self.nodes["hats"]
+        supports = sparse.csr_array(Hats(coarse_cells, hats).matrix(self.grid).T)
+        grower = PatchGrower(self.halo)
+        self.patches: list[Patch] = []
+        self.neighbours: list[np.ndarray] = []
+        for vertex in np.flatnonzero(self.owners == self.comm.rank).tolist():
+            support = row_of(supports, vertex)
+            seeds = support[:0] if rings is None else supports[row_of(rings, vertex)].indices
+            patch, rim = grower.grow(vertex, support, seeds, layers)
+            touched = np.concatenate([support, rim])
+            corners = self.grid.cells.take(coarse_cells[touched], axis=0)
+            self.patches.append(patch)
+            self.neighbours.append(distinct(corners[hats.take(touched, axis=0) > 0]))
+
+    def dofs(self, nodes: np.ndarray) -> np.ndarray:
+        """The dofs of some nodes."""
+        return unroll(nodes, self.block_size)
+
+    def patch_index(self, vertex: int) -> int | None:
+        """Where a vertex stands in `patches`, if this rank owns it."""
+        if self.owners[vertex] != self.comm.rank:
+            return None
+        return int(np.count_nonzero(self.owners[:vertex] == self.comm.rank))
+
+    def chi(self, patch: Patch) -> np.ndarray:
+        """The partition of unity function at the dofs of omega+."""
+        support = patch.support
+        corners = self.grid.cells.take(self.nodes["coarse cell"][support], axis=0)
+        corner = (corners == patch.vertex).argmax(axis=1)
+        values = np.zeros((len(patch.nodes), self.block_size))
+        partition = self.nodes.get("partition", self.nodes["hats"][:, :, None])
+        values[patch.shape.support] = partition[support, corner]
+        return values.ravel()
+
+    @functools.cached_property
+    def overlap(self) -> list[float]:
+        """For each patch, how many regions omega+ cover its support on average. Collective."""
+        cover = np.zeros((len(self.nodes["index"]), self.block_size))
+        for patch in self.patches:
+            cover[patch.nodes, 0] += np.where(patch.shape.cut, 0.5, 1.0)
+        counts = self.window.read(self.window.add(cover.ravel()))[:: self.block_size]
+        return [float(counts[patch.support].mean()) for patch in self.patches]
+
+    def submatrix(self, matrix: PETSc.Mat, dofs: np.ndarray | None = None) -> sparse.csr_array:
+        """A fine matrix on the halo's dofs, or on a permutation of them. Collective."""
+        indices = self.global_dofs if dofs is None else self.global_dofs[dofs]
+        order = np.argsort(indices).astype(np.int32)
+        if self.comm.size == 1:
+            pointers, columns, values = matrix.getValuesCSR()
+        else:
+            with index_set(indices[order]) as chosen:
+                (part,) = matrix.createSubMatrices([chosen], [chosen])
+            pointers, columns, values = part.getValuesCSR()
+            part.destroy()
+        rows = np.empty_like(order)
+        rows[order] = np.arange(len(order))
+        return sparse.csr_array((values, order[columns], pointers), shape=(len(order),) * 2)[rows]

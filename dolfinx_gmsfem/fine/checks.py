@@ -1,0 +1,107 @@
+"""Checks of forms and spaces that need no assembly."""
+
+from typing import Any
+
+from petsc4py import PETSc
+
+import basix
+import numpy as np
+import ufl
+from dolfinx import fem
+
+_CELLS = ("interval", "triangle", "quadrilateral", "tetrahedron", "hexahedron")
+
+
+def check_cell_type(name: str, cell: str) -> None:
+    """Refuse prisms, pyramids and points."""
+    if cell not in _CELLS:
+        raise ValueError(f"{name} has {cell} cells. Use one of: {', '.join(_CELLS)}.")
+
+
+def space_of(form: Any, name: str, arity: int = 2) -> fem.FunctionSpace:
+    """The DOLFINx space of a UFL form's arguments."""
+    kind = "bilinear" if arity == 2 else "linear"
+    if not isinstance(form, ufl.Form):
+        hint = " Pass it as written, without fem.form." if isinstance(form, fem.Form) else ""
+        raise TypeError(f"{name} must be a {kind} UFL form, not {type(form).__name__}.{hint}")
+    spaces = [argument.ufl_function_space() for argument in form.arguments()]
+    if len(spaces) != arity:
+        wanted = "a trial and a test function" if arity == 2 else "a test function only"
+        raise ValueError(f"{name} must be a {kind} form, with {wanted}.")
+    if not all(isinstance(space, fem.FunctionSpace) for space in spaces):
+        raise TypeError(f"{name} must be written on a dolfinx.fem.FunctionSpace.")
+    if spaces[0] != spaces[-1]:
+        raise ValueError(f"{name} must have its trial and test function in the same space.")
+    return spaces[0]
+
+
+def check_space(form: Any, name: str, V: fem.FunctionSpace, arity: int = 2) -> None:
+    """Refuse a form on another function space."""
+    if space_of(form, name, arity) != V:
+        raise ValueError(
+            f"{name} is written on another function space than the multiscale space. "
+            "Use the same FunctionSpace object for all forms."
+        )
+
+
+def check_element(V: fem.FunctionSpace, name: str) -> None:
+    """Refuse all but continuous Lagrange spaces in double precision."""
+    if PETSc.ScalarType != np.float64 or V.mesh.geometry.x.dtype != np.float64:
+        raise TypeError(
+            f"{name} has complex or single-precision scalars. "
+            "Use a real float64 build of PETSc, and a float64 mesh."
+        )
+    check_cell_type(f"The mesh of {name}", V.mesh.topology.cell_name())
+    element = V.ufl_element()
+    if element.is_mixed or V.component():
+        problem = "a mixed space or a part of one"
+    elif element.is_real or element.is_quadrature or element.discontinuous:
+        problem = "a discontinuous space"
+    elif element.sobolev_space != ufl.H1:
+        problem = f"an {element.sobolev_space.name} space ({element.family_name})"
+    elif element.element_family != basix.ElementFamily.P or not V.element.interpolation_ident:
+        problem = f"a space of the family {element.family_name} without nodal dofs"
+    else:
+        return
+    raise ValueError(f"{name} is written on {problem}. Use a continuous Lagrange space.")
+
+
+def check_integrals(form: ufl.Form, name: str, V: fem.FunctionSpace) -> None:
+    """Refuse terms and coefficients that cannot be carried to a submesh."""
+    domain = V.mesh.ufl_domain()
+    for integral in form.integrals():
+        kind = integral.integral_type()
+        if kind not in ("cell", "exterior_facet"):
+            what = "interior-facet terms (dS)" if kind == "interior_facet" else f"{kind} terms"
+            raise ValueError(f"{name} has {what}. Only dx and ds terms are supported.")
+        if integral.ufl_domain() != domain:
+            raise ValueError(f"{name} integrates over another mesh than that of its arguments.")
+    for value in (*form.coefficients(), *form.constants()):
+        if not isinstance(value, fem.Function | fem.Constant):
+            raise TypeError(f"{name} holds {value}, which is no DOLFINx Function or Constant.")
+        if value.dtype != np.float64:
+            raise TypeError(
+                f"The coefficient {value} of {name} is {np.dtype(value.dtype)}. "
+                "Complex and single-precision scalars are not supported: use float64."
+            )
+    for function in form.coefficients():
+        if function.function_space.mesh.ufl_domain() != domain:
+            raise ValueError(
+                f"The coefficient {function} of {name} lives on another mesh. "
+                "Interpolate it onto the mesh of the trial function first."
+            )
+        if (
+            function.ufl_element().is_mixed
+            and function.function_space.element.needs_dof_transformations
+        ):
+            raise ValueError(
+                f"The coefficient {function} of {name} is in a mixed space with oriented dofs. "
+                "Collapse the part that you need."
+            )
+    nodes = ufl.corealg.traversal.unique_pre_traversal
+    if any(
+        isinstance(node, ufl.classes.ComplexValue)
+        for integral in form.integrals()
+        for node in nodes(integral.integrand())
+    ):
+        raise TypeError(f"{name} holds a complex number. Only real forms are supported.")

@@ -1,0 +1,74 @@
+"""Constants and rigid motions that cost no energy, on each connected piece of a mesh."""
+
+import itertools
+from collections.abc import Callable
+
+import numpy as np
+from scipy import sparse
+
+type Reduce = Callable[[np.ndarray], np.ndarray]
+
+# The root mean square of (A z) / diag(A) below which z counts as free of energy.
+_ROUNDING = 1e-13
+
+
+def candidates(points: np.ndarray, block_size: int) -> np.ndarray:
+    """Translations and, for displacements, rotations about the origin, as columns of dofs."""
+    count, gdim = points.shape
+    motions = [np.tile(axis, (count, 1)) for axis in np.eye(block_size)]
+    for i, j in itertools.combinations(range(gdim if block_size == gdim else 0), 2):
+        rotation = np.zeros((count, gdim))
+        rotation[:, i], rotation[:, j] = -points[:, j], points[:, i]
+        motions.append(rotation)
+    return np.column_stack([motion.ravel() for motion in motions])
+
+
+def _grams(columns: np.ndarray, pieces: np.ndarray, count: int, reduce: Reduce) -> np.ndarray:
+    width = columns.shape[1]
+    grams = np.empty((count, width, width))
+    for i, j in itertools.combinations_with_replacement(range(width), 2):
+        sums = np.bincount(pieces, columns[:, i] * columns[:, j], count)
+        grams[:, i, j] = grams[:, j, i] = sums
+    return reduce(grams)
+
+
+def _null_space(gram: np.ndarray, floor: float) -> np.ndarray:
+    values, vectors = np.linalg.eigh(gram)
+    return vectors[:, values <= max(floor, 1e-13 * values.max(initial=0.0))]
+
+
+def free_motions(
+    motions: np.ndarray,
+    defects: np.ndarray,
+    fixed: np.ndarray,
+    pieces: tuple[int, np.ndarray],
+    reduce: Reduce = lambda values: values,
+    remoteness: float = 1.0,
+) -> sparse.csc_array:
+    """The combinations of motions, piece by piece, that have no energy and vanish where fixed.
+
+    Args:
+        motions: The `candidates`.
+        defects: The matrix times the motions, divided by its diagonal.
+        fixed: Marks the Dirichlet dofs.
+        pieces: The number of pieces, and the piece of each dof.
+        reduce: Sums an array over the ranks.
+        remoteness: Distance from the origin over size, which scales the rounding of rotations.
+    """
+    count, labels = pieces
+    sizes = reduce(np.bincount(labels, minlength=count).astype(float))
+    energies = _grams(defects, labels, count, reduce)
+    traces = _grams(motions[fixed], labels[fixed], count, reduce)
+    blocks = []
+    for size, energy, trace in zip(sizes, energies, traces, strict=True):
+        free = _null_space(energy, size * (_ROUNDING * remoteness) ** 2)
+        blocks.append(free @ _null_space(free.T @ trace @ free, 1e-13 * np.trace(trace)))
+    width = motions.shape[1]
+    if not any(block.size for block in blocks):
+        return sparse.csc_array((len(motions), 0))
+    columns = (labels[:, None] * width + np.arange(width)).ravel()
+    by_piece = sparse.csr_array(
+        (motions.ravel(), columns, np.arange(len(motions) + 1) * width),
+        shape=(len(motions), count * width),
+    )
+    return sparse.csc_array(by_piece @ sparse.block_diag([sparse.csr_array(b) for b in blocks]))

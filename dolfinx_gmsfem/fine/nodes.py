@@ -1,0 +1,165 @@
+"""The nodes of the fine space: where they are, who shares them, and what names them."""
+
+import functools
+from collections.abc import Sequence
+from typing import Any
+
+from mpi4py import MPI
+
+import basix
+import numpy as np
+import ufl
+from dolfinx import fem, la, mesh
+from scipy.sparse import csgraph
+
+from ..arrays import pairs, scramble, unroll
+from ..parallel import shared_errors, total
+
+_KEY_MASK = np.uint64(2**52 - 1)  # Leaves room for a sum over the cells around a node.
+
+
+class FineNodes:
+    """A Lagrange space as arrays. Unless named ``owned``, they cover ghost nodes too."""
+
+    def __init__(self, V: fem.FunctionSpace) -> None:
+        self.V, self.comm, self.block_size = V, V.mesh.comm, V.dofmap.index_map_bs
+        self.index_map = V.dofmap.index_map
+        self.count = self.index_map.size_local + self.index_map.num_ghosts
+        self.owned_size = self.index_map.size_local * self.block_size
+        topology, self.gdim = V.mesh.topology, V.mesh.geometry.dim
+        self.cells = V.dofmap.list[: topology.index_map(topology.dim).size_local]
+        self.points = self.from_owners(V.tabulate_dof_coordinates()[:, : self.gdim])
+        x = V.mesh.geometry.x[:, : self.gdim]
+        self._corners = (
+            total(self.comm, x.min(axis=0, initial=np.inf), MPI.MIN),
+            total(self.comm, x.max(axis=0, initial=-np.inf), MPI.MAX),
+        )
+        # A curved cell can bulge beyond its geometry nodes.
+        self.lower, self.upper = self._corners
+        if V.mesh.geometry.cmaps[0].degree > 1:
+            self.lower = total(self.comm, np.vstack([self.points, self.lower]).min(0), MPI.MIN)
+            self.upper = total(self.comm, np.vstack([self.points, self.upper]).max(0), MPI.MAX)
+        self.valence = self.over_cells(np.ones(self.cells.shape, dtype=np.int64))
+        self.keys = self._geometric_keys()
+
+    def from_owners(self, values: np.ndarray) -> np.ndarray:
+        """Give each ghost node its owner's row of values."""
+        width = int(np.prod(values.shape[1:]))
+        vector = la.vector(self.index_map, width, dtype=values.dtype)
+        vector.array[: values.size] = values.ravel()
+        vector.scatter_forward()
+        return vector.array.reshape(self.count, *values.shape[1:]).copy()
+
+    def over_cells(self, values: np.ndarray) -> np.ndarray:
+        """Sum a value for each node of each cell onto the nodes."""
+        vector = la.vector(self.index_map, 1, dtype=values.dtype)
+        np.add.at(vector.array, self.cells.ravel(), values.ravel())
+        vector.scatter_reverse(la.InsertMode.add)
+        vector.scatter_forward()
+        return vector.array.copy()
+
+    def _geometric_keys(self) -> np.ndarray:
+        """Name each node by the cells around it, so no numbering or partition changes the name.
+
+        Coordinates alone would confuse the two sides of a slit.
+        """
+        msh, (lower, upper) = self.V.mesh, self._corners
+        grid = np.rint((msh.geometry.x[:, : self.gdim] - lower) / (upper - lower).max() * 2.0**36)
+        hashes = np.zeros(len(grid), dtype=np.uint64)
+        for axis in grid.T:
+            hashes = scramble(hashes + axis.astype(np.uint64))
+        linear = basix.create_element(basix.ElementFamily.P, msh.basix_cell(), 1)
+        weights = linear.tabulate(0, self.V.element.interpolation_points)[0, :, :, 0]
+        corners = hashes[msh.geometry.dofmaps[0][: len(self.cells), : linear.dim]]
+        positions = corners @ np.rint(weights.T * 2.0**20).astype(np.uint64)
+        keys = scramble(positions + scramble(corners.sum(axis=1))[:, None]) & _KEY_MASK
+        return self.over_cells(keys.astype(np.int64))
+
+    def checksum(self, marked: np.ndarray | None = None) -> str:
+        """A fingerprint of all owned dofs, or of the marked ones."""
+        keys = unroll(self.keys[: self.index_map.size_local].astype(np.uint64), self.block_size)
+        part = int(scramble(keys if marked is None else keys[marked]).sum(dtype=np.uint64))
+        return f"{self.comm.allreduce(part) % 2**64:016x}"
+
+    def on_boundary(self) -> np.ndarray:
+        """Whether each node lies on the true boundary."""
+        topology = self.V.mesh.topology
+        topology.create_connectivity(topology.dim - 1, topology.dim)
+        facets = mesh.exterior_facet_indices(topology)
+        marked = np.zeros(self.count, dtype=np.int64)
+        marked[fem.locate_dofs_topological(self.V, topology.dim - 1, facets)] = 1
+        return self.from_owners(marked) > 0
+
+    @functools.cached_property
+    def pieces(self) -> tuple[int, np.ndarray]:
+        """The number of connected pieces of the mesh, and the piece of each owned node."""
+        first = np.repeat(self.cells[:, 0], self.cells.shape[1])
+        graph = pairs(first, self.cells.ravel(), (self.count, self.count))
+        count, labels = csgraph.connected_components(graph, directed=False)
+        labels = labels.astype(np.int64) + (self.comm.exscan(count) or 0)
+        owned = self.index_map.size_local
+        links = np.unique(np.column_stack([labels, self.from_owners(labels)])[owned:], axis=0)
+        links, count = np.vstack(self.comm.allgather(links)), self.comm.allreduce(count)
+        graph = pairs(links[:, 0], links[:, 1], (count, count))
+        count, merged = csgraph.connected_components(graph, directed=False)
+        return count, merged[labels[:owned]]
+
+    @functools.cached_property
+    def unit_load(self) -> np.ndarray:
+        """The integral of each node's shape function."""
+        v = ufl.TestFunction(self.V)
+        first = v[(0,) * len(v.ufl_shape)] if v.ufl_shape else v
+        load = fem.assemble_vector(fem.form(first * ufl.dx))
+        load.scatter_reverse(la.InsertMode.add)
+        load.scatter_forward()
+        return load.array[:: self.block_size].copy()
+
+    @functools.cached_property
+    def volumes(self) -> np.ndarray:
+        """A positive share of the volume for each node: above degree 1, integrals can vanish."""
+        size = np.abs(self.unit_load)
+        shares = (size / self.valence)[self.cells].mean(axis=1, keepdims=True)
+        return np.maximum(size, self.over_cells(np.broadcast_to(shares, self.cells.shape)))
+
+    def dirichlet_dofs(self, bcs: Sequence[Any]) -> np.ndarray:
+        """Whether each owned dof has a Dirichlet condition."""
+        fixed = np.zeros(self.owned_size, dtype=bool)
+        with shared_errors(self.comm):
+            for bc in bcs:
+                space = bc.function_space
+                # DOLFINx 0.11 hands out the C++ space, which Python's `contains` does not take.
+                if not self.V._cpp_object.contains(getattr(space, "_cpp_object", space)):
+                    raise ValueError("bcs holds a condition on another function space than a.")
+                dofs = bc.dof_indices()[0]
+                fixed[dofs[dofs < self.owned_size]] = True
+        return fixed
+
+    def dirichlet_values(self, bcs: Sequence[Any], dofs: np.ndarray) -> np.ndarray:
+        """The present boundary values at some owned dofs."""
+        values = np.empty(self.count * self.block_size)
+        for bc in bcs:
+            bc.set(values)
+        with shared_errors(self.comm):
+            if not np.isfinite(values[dofs]).all():
+                raise ValueError("bcs holds NaN or infinite boundary values.")
+        return values[dofs]
+
+    def function(
+        self, owned: np.ndarray, name: str = "f", out: fem.Function | None = None
+    ) -> fem.Function:
+        """Put owned values in a function, and update its ghosts."""
+        function = fem.Function(self.V, name=name) if out is None else out
+        function.x.array[: self.owned_size] = owned
+        function.x.scatter_forward()
+        return function
+
+
+def as_conditions(bcs: Any) -> list[fem.DirichletBC]:
+    """Check the argument ``bcs``."""
+    try:
+        conditions = [] if bcs is None else list(bcs)
+    except TypeError:
+        conditions = [None]
+    if not all(isinstance(bc, fem.DirichletBC) for bc in conditions):
+        raise TypeError("bcs must be a list of conditions from fem.dirichletbc, such as [bc].")
+    return conditions

@@ -1,0 +1,86 @@
+"""The assembled fine matrices of a form that is a weighted sum of terms."""
+
+import functools
+from collections.abc import Callable
+
+from petsc4py import PETSc
+
+import numpy as np
+from dolfinx.fem import petsc
+from scipy import sparse
+
+from ..parallel import anywhere, multiply, total
+from .forms import Forms
+from .motions import candidates, free_motions
+from .nodes import FineNodes
+
+
+def assemble(forms: Forms, q: int, fine: FineNodes) -> PETSc.Mat:
+    """The matrix of one form, without boundary conditions."""
+    matrix = petsc.assemble_matrix(forms.bind_globally(q, fine.V))
+    matrix.assemble()
+    return matrix
+
+
+def diagonal_of(matrix: PETSc.Mat) -> np.ndarray:
+    """The owned part of the diagonal."""
+    vector = matrix.getDiagonal()
+    values = vector.array.copy()
+    vector.destroy()
+    return values
+
+
+def null_motions(
+    fine: FineNodes,
+    apply: Callable[[np.ndarray], np.ndarray],
+    diagonal: np.ndarray,
+    fixed: np.ndarray,
+) -> sparse.csc_array:
+    """The constants and rigid motions that an operator maps to zero, and that vanish if fixed."""
+    size = (fine.upper - fine.lower).max()
+    centre = (fine.lower + fine.upper) / 2
+    motions = candidates((fine.points[: fine.index_map.size_local] - centre) / size, fine.block_size)
+    defects = np.column_stack([apply(motion) / diagonal for motion in motions.T])
+    count, labels = fine.pieces
+    rotates = motions.shape[1] > fine.block_size
+    return free_motions(
+        motions,
+        defects,
+        fixed,
+        (count, np.repeat(labels, fine.block_size)),
+        functools.partial(total, fine.comm),
+        1 + rotates * np.abs(centre).max() / size,
+    )
+
+
+class Terms:
+    """The matrices of some forms, as their coefficients stood when this was made."""
+
+    def __init__(self, fine: FineNodes, forms: Forms) -> None:
+        self.fine, self.forms = fine, forms
+        self.matrices = [assemble(forms, q, fine) for q in range(len(forms.ufl))]
+        self.diagonals = np.array([diagonal_of(matrix) for matrix in self.matrices])
+        self._inputs = [values.copy() for values in forms.inputs()]
+
+    def changed(self) -> bool:
+        """Whether a coefficient, a constant or the geometry has changed since."""
+        same = all(map(np.array_equal, self._inputs, self.forms.inputs()))
+        return anywhere(self.fine.comm, not same)
+
+    def apply(self, theta: np.ndarray, x: np.ndarray) -> np.ndarray:
+        """Multiply by the weighted sum."""
+        products = [t * multiply(A, x) for t, A in zip(theta, self.matrices, strict=True)]
+        return np.sum(products, axis=0)
+
+    def combined(self, theta: np.ndarray) -> PETSc.Mat:
+        """The weighted sum as a new matrix."""
+        result = self.matrices[0].copy()
+        result.scale(theta[0])
+        for weight, matrix in zip(theta[1:], self.matrices[1:], strict=True):
+            result.axpy(weight, matrix, PETSc.Mat.Structure.DIFFERENT_NONZERO_PATTERN)
+        return result
+
+    def null_motions(self, theta: np.ndarray, fixed: np.ndarray) -> sparse.csc_array:
+        """The `null_motions` of the weighted sum."""
+        apply = functools.partial(self.apply, theta)
+        return null_motions(self.fine, apply, np.abs(theta) @ np.abs(self.diagonals), fixed)

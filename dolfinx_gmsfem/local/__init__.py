@@ -1,0 +1,1 @@
+"""One patch: submeshes, snapshots, eigenproblems and mode selection. No messages here."""

@@ -1,0 +1,115 @@
+"""Small collective helpers on top of MPI and PETSc."""
+
+import contextlib
+import pickle
+from collections.abc import Iterator
+from typing import Any
+
+from mpi4py import MPI
+from mpi4py.util import pkl5
+from petsc4py import PETSc
+
+import numpy as np
+
+
+def raise_together(comm: MPI.Intracomm, error: BaseException | None) -> None:
+    """Raise on every rank if any rank has an error."""
+    if not comm.allreduce(error is not None, op=MPI.LOR):
+        return
+    try:
+        portable = pickle.loads(pickle.dumps(error))
+    except Exception:
+        portable = RuntimeError(f"{type(error).__name__}: {error}")
+    first = next(e for e in comm.allgather(portable) if e is not None)
+    raise first if error is None else error
+
+
+@contextlib.contextmanager
+def shared_errors(comm: MPI.Intracomm) -> Iterator[None]:
+    """Run code that sends no messages, and raise its error on every rank."""
+    try:
+        yield
+    except Exception as error:
+        raise_together(comm, error)
+    raise_together(comm, None)
+
+
+def total(comm: MPI.Intracomm, values: Any, op: MPI.Op = MPI.SUM) -> np.ndarray:
+    """Reduce an array over the ranks."""
+    result = np.array(values, order="C")
+    comm.Allreduce(MPI.IN_PLACE, result, op=op)
+    return result
+
+
+def anywhere(comm: MPI.Intracomm, condition: Any) -> bool:
+    """Whether a condition holds on some rank."""
+    return bool(comm.allreduce(bool(condition), op=MPI.LOR))
+
+
+def dot(comm: MPI.Intracomm, x: np.ndarray, y: np.ndarray) -> float:
+    """The inner product of two distributed vectors."""
+    return comm.allreduce(float(x @ y))
+
+
+def exchange(comm: MPI.Intracomm, parcels: list[Any]) -> list[Any]:
+    """Send ``parcels[r]`` to rank ``r``, whatever its size. A rank's own parcel is not copied."""
+    outgoing = [None if r == comm.rank else parcel for r, parcel in enumerate(parcels)]
+    received = pkl5.Intracomm(comm).alltoall(outgoing)
+    received[comm.rank] = parcels[comm.rank]
+    return received
+
+
+@contextlib.contextmanager
+def as_vec(array: np.ndarray, comm: Any) -> Iterator[PETSc.Vec]:
+    """View an array as a PETSc vector. It is destroyed at once: in parallel, PETSc defers that."""
+    vector = PETSc.Vec().createWithArray(array, size=(array.size, None), comm=comm)
+    try:
+        yield vector
+    finally:
+        vector.destroy()
+
+
+def multiply(matrix: PETSc.Mat, x: np.ndarray, transpose: bool = False) -> np.ndarray:
+    """Apply a distributed matrix to the owned entries of a vector."""
+    y = np.empty(matrix.getLocalSize()[1 if transpose else 0])
+    with as_vec(np.ascontiguousarray(x), matrix.comm) as source, as_vec(y, matrix.comm) as target:
+        (matrix.multTranspose if transpose else matrix.mult)(source, target)
+    return y
+
+
+@contextlib.contextmanager
+def index_set(indices: np.ndarray) -> Iterator[PETSc.IS]:
+    """A short-lived PETSc index set on this rank."""
+    result = PETSc.IS().createGeneral(indices.astype(PETSc.IntType), comm=PETSc.COMM_SELF)
+    try:
+        yield result
+    finally:
+        result.destroy()
+
+
+class Window:
+    """Chosen entries of a distributed vector, as an array on this rank."""
+
+    def __init__(self, comm: MPI.Intracomm, owned_size: int, indices: np.ndarray) -> None:
+        self.comm, self.owned_size, self.size = comm, owned_size, len(indices)
+        with (
+            as_vec(np.empty(owned_size), comm) as spread,
+            as_vec(np.empty(self.size), PETSc.COMM_SELF) as local,
+            index_set(indices) as chosen,
+        ):
+            self._scatter = PETSc.Scatter().create(spread, chosen, local, None)
+
+    def read(self, owned: np.ndarray) -> np.ndarray:
+        """The chosen entries, from each rank's owned ones."""
+        values = np.empty(self.size)
+        owned = np.ascontiguousarray(owned, dtype=float)
+        with as_vec(owned, self.comm) as spread, as_vec(values, PETSc.COMM_SELF) as local:
+            self._scatter.scatter(spread, local)
+        return values
+
+    def add(self, values: np.ndarray) -> np.ndarray:
+        """The owned entries of the sum of all ranks' values."""
+        owned = np.zeros(self.owned_size)
+        with as_vec(owned, self.comm) as spread, as_vec(values, PETSc.COMM_SELF) as local:
+            self._scatter.scatter(local, spread, addv=True, mode=PETSc.ScatterMode.REVERSE)
+        return owned

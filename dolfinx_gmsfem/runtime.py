@@ -1,0 +1,33 @@
+"""Process-wide concerns: warnings, BLAS threads and memory."""
+
+import contextlib
+import functools
+import os
+import warnings
+from pathlib import Path
+
+from threadpoolctl import ThreadpoolController
+
+
+def warn(message: str) -> None:
+    """Warn at the user's line, however deep in the package the cause was found."""
+    warnings.warn(message, stacklevel=2, skip_file_prefixes=(str(Path(__file__).parent) + os.sep,))
+
+
+@functools.cache
+def _controller() -> ThreadpoolController:
+    return ThreadpoolController()
+
+
+def one_blas_thread() -> contextlib.AbstractContextManager:
+    """Limit every loaded BLAS: on small blocks their threads only fight each other."""
+    return _controller().limit(limits=1, user_api="blas")
+
+
+def machine_memory() -> int:
+    """Bytes of memory on this machine, or in this container if that is less."""
+    size = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
+    for name in ("memory.max", "memory/memory.limit_in_bytes"):
+        with contextlib.suppress(OSError, ValueError):
+            size = min(size, int(Path("/sys/fs/cgroup", name).read_text()))
+    return size

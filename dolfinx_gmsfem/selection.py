@@ -1,0 +1,75 @@
+"""The rule that says which modes to keep: a tolerance, a count or a threshold."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from .method import DEFAULT_EIGENPROBLEM, positive_number, whole_number
+
+DEFAULT_TOL = 0.01
+
+
+@dataclass(frozen=True)
+class Cut:
+    """Where one eigenproblem's modes end: after a count, or else at a threshold."""
+
+    modes: int | None = None
+    threshold: float = np.inf
+
+    def count(self, eigenvalues: np.ndarray) -> int:
+        """How many of some ascending eigenvalues are kept."""
+        if self.modes is not None:
+            return min(self.modes, len(eigenvalues))
+        if self.threshold == np.inf:
+            return len(eigenvalues)
+        return int(np.searchsorted(eigenvalues, self.threshold))
+
+
+@dataclass(frozen=True)
+class Selection:
+    """One of a tolerance, or a count or threshold for each eigenproblem."""
+
+    tol: float | None = None
+    modes: tuple[int, ...] | None = None
+    threshold: tuple[float, ...] | None = None
+
+    def cuts(self, overlap: float) -> list[Cut]:
+        """The cut of each eigenproblem where ``overlap`` regions omega+ cover a point."""
+        if self.modes is not None:
+            return [Cut(modes=count) for count in self.modes]
+        if self.tol is not None:
+            # The error grows as the root of the overlap; the constant is fitted.
+            return [Cut(threshold=max(1.0, overlap / 8) / max(self.tol, 1e-100) ** 2)]
+        return [Cut(threshold=value) for value in self.threshold or ()]
+
+
+def _for_each(name: str, value: Any, problems: tuple[str, ...]) -> list[Any]:
+    if not isinstance(value, list | tuple):
+        return [value] * len(problems)
+    if len(value) != len(problems):
+        raise ValueError(
+            f"{name} has {len(value)} entries for the eigenproblems {', '.join(problems)}. "
+            "Give one number, or one for each."
+        )
+    return list(value)
+
+
+def select(tol: Any, modes: Any, threshold: Any, problems: tuple[str, ...]) -> Selection:
+    """Check the user's arguments."""
+    arguments = {"tol": tol, "modes": modes, "threshold": threshold}
+    given = [name for name, value in arguments.items() if value is not None]
+    if len(given) > 1:
+        raise ValueError(f"Give only one of tol, modes and threshold, not {' and '.join(given)}.")
+    if modes is not None:
+        counts = _for_each("modes", modes, problems)
+        return Selection(modes=tuple(whole_number("modes", count, 1) for count in counts))
+    if threshold is not None:
+        values = _for_each("threshold", threshold, problems)
+        return Selection(threshold=tuple(positive_number("threshold", value) for value in values))
+    if problems != (DEFAULT_EIGENPROBLEM,):
+        raise ValueError(
+            f"tol needs the eigenproblem {DEFAULT_EIGENPROBLEM}, whose eigenvalues bound the "
+            f"error. Give modes or threshold for {', '.join(problems)}."
+        )
+    return Selection(tol=DEFAULT_TOL if tol is None else positive_number("tol", tol, 1.0))

@@ -1,0 +1,1 @@
+"""Solving in a space: Galerkin solutions, their check and their correction."""

@@ -1,0 +1,1 @@
+"""The offline stage, and the spaces that it builds."""
