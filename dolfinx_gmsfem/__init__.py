@@ -1,0 +1,34 @@
+"""The Generalized Multiscale Finite Element Method with oversampling, for DOLFINx."""
+
+from . import _requirements  # noqa: F401
+
+# isort: split
+from . import fields
+from .method import CoarseLayers, Harmonic, Method, Online, Randomized, Spectral
+from .solve.errors import relative_errors
+from .solve.linear import LinearProblem
+from .solve.model import CoarseModel
+from .solve.parametric import ParametricProblem
+from .solve.preconditioner import set_preconditioner
+from .space.build import multiscale_space, parametric_space
+from .space.load import load_space
+from .space.space import MultiscaleSpace
+
+__all__ = [
+    "CoarseLayers",
+    "CoarseModel",
+    "Harmonic",
+    "LinearProblem",
+    "Method",
+    "MultiscaleSpace",
+    "Online",
+    "ParametricProblem",
+    "Randomized",
+    "Spectral",
+    "fields",
+    "load_space",
+    "multiscale_space",
+    "parametric_space",
+    "relative_errors",
+    "set_preconditioner",
+]

@@ -188,6 +188,14 @@ def matrix_names(method: Method) -> set[str]:
     return names
 
 
+def assembled_names(method: Method, wanted: set[str]) -> set[str]:
+    """The matrices to assemble, from which the wanted ones are made."""
+    names = wanted - {"B"} | {"A+"}
+    if method.damping != 1:
+        names |= {name[0] for name in names}
+    return names | {"A"} if "S" in names else names
+
+
 def bounds_error(method: Method) -> bool:
     """Whether the eigenvalues that were left out bound the error, with no further check."""
     return (

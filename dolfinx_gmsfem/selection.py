@@ -39,8 +39,9 @@ class Selection:
         if self.modes is not None:
             return [Cut(modes=count) for count in self.modes]
         if self.tol is not None:
-            # The error grows as the root of the overlap; the constant is fitted.
-            return [Cut(threshold=max(1.0, overlap / 8) / max(self.tol, 1e-100) ** 2)]
+            # The error grows as the root of the overlap. The rule is fitted, for tol up to 0.25.
+            tol = min(max(self.tol, 1e-100), 0.25)
+            return [Cut(threshold=max(1.0, overlap / 8) / tol**2)]
         return [Cut(threshold=value) for value in self.threshold or ()]
 
 

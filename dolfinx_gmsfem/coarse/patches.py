@@ -109,4 +109,6 @@ class PatchGrower:
             is_inner = np.arange(len(cells)) < len(inner)
             self._shapes[key] = Shape(rank[table], is_inner, np.sort(rank[hat]), cut[order], order)
         shape = self._shapes[key]
-        return Patch(vertex, shape, cells.astype(np.int32), nodes[shape.order].astype(np.int32)), rim
+        return Patch(
+            vertex, shape, cells.astype(np.int32), nodes[shape.order].astype(np.int32)
+        ), rim

@@ -76,6 +76,12 @@ def check_integrals(form: ufl.Form, name: str, V: fem.FunctionSpace) -> None:
             raise ValueError(f"{name} has {what}. Only dx and ds terms are supported.")
         if integral.ufl_domain() != domain:
             raise ValueError(f"{name} integrates over another mesh than that of its arguments.")
+    check_coefficients(form, name, V)
+
+
+def check_coefficients(form: ufl.Form, name: str, V: fem.FunctionSpace) -> None:
+    """Refuse coefficients that are not real, or that live on another mesh."""
+    domain = V.mesh.ufl_domain()
     for value in (*form.coefficients(), *form.constants()):
         if not isinstance(value, fem.Function | fem.Constant):
             raise TypeError(f"{name} holds {value}, which is no DOLFINx Function or Constant.")

@@ -157,6 +157,10 @@ class Forms:
         """One of the forms on the user's own mesh and coefficients."""
         return self.bind(q, V, self._bits, self.coefficients, self.constants)
 
+    def constant_values(self) -> list[np.ndarray]:
+        """Copies of the constants' present values."""
+        return [np.array(constant.value) for constant in self.constants]
+
     def inputs(self) -> list[np.ndarray]:
         """The live arrays that the forms read, to tell when they have changed."""
         return [

@@ -39,7 +39,9 @@ def null_motions(
     """The constants and rigid motions that an operator maps to zero, and that vanish if fixed."""
     size = (fine.upper - fine.lower).max()
     centre = (fine.lower + fine.upper) / 2
-    motions = candidates((fine.points[: fine.index_map.size_local] - centre) / size, fine.block_size)
+    motions = candidates(
+        (fine.points[: fine.index_map.size_local] - centre) / size, fine.block_size
+    )
     defects = np.column_stack([apply(motion) / diagonal for motion in motions.T])
     count, labels = fine.pieces
     rotates = motions.shape[1] > fine.block_size
@@ -69,8 +71,10 @@ class Terms:
 
     def apply(self, theta: np.ndarray, x: np.ndarray) -> np.ndarray:
         """Multiply by the weighted sum."""
-        products = [t * multiply(A, x) for t, A in zip(theta, self.matrices, strict=True)]
-        return np.sum(products, axis=0)
+        result = np.zeros(len(x))
+        for q in np.flatnonzero(theta):
+            result += theta[q] * multiply(self.matrices[q], x)
+        return result
 
     def combined(self, theta: np.ndarray) -> PETSc.Mat:
         """The weighted sum as a new matrix."""
@@ -84,3 +88,25 @@ class Terms:
         """The `null_motions` of the weighted sum."""
         apply = functools.partial(self.apply, theta)
         return null_motions(self.fine, apply, np.abs(theta) @ np.abs(self.diagonals), fixed)
+
+    @functools.cached_property
+    def sizes(self) -> np.ndarray:
+        """A typical diagonal entry of each term, which a few huge ones do not dominate."""
+        present = self.diagonals != 0
+        logs = np.log(np.abs(self.diagonals), out=np.zeros(present.shape), where=present)
+        sums, counts = total(self.fine.comm, [logs.sum(axis=1), present.sum(axis=1)])
+        return np.exp(sums / np.maximum(counts, 1)) * np.maximum(counts, 1) / max(counts.max(), 1)
+
+    @functools.cached_property
+    def _free_motions(self) -> sparse.csc_array:
+        return self.null_motions(1 / self.sizes, np.zeros(self.fine.owned_size, dtype=bool))
+
+    def offset(self, dofs: np.ndarray, values: np.ndarray) -> np.ndarray:
+        """The motion, free of energy in all terms, that is nearest to some values on owned dofs.
+
+        Solving for the difference from it keeps the digits of a small drop in a large pressure.
+        """
+        motions, comm = self._free_motions, self.fine.comm
+        trace = motions[dofs]
+        gram, moments = total(comm, (trace.T @ trace).toarray()), total(comm, trace.T @ values)
+        return motions @ np.linalg.lstsq(gram, moments, rcond=1e-10)[0]

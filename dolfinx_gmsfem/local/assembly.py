@@ -1,0 +1,138 @@
+"""The matrices of each patch, assembled on DOLFINx submeshes."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from dolfinx import mesh
+from scipy.sparse import csgraph
+
+from ..arrays import distinct
+from ..coarse.layout import Layout
+from ..coarse.patches import Patch, Shape
+from ..fine.forms import Forms
+from .pattern import Pattern
+from .submesh import Carrier, serial_mesh
+
+
+@dataclass
+class PatchData:
+    """One patch as arrays. Vectors cover all dofs of omega+.
+
+    Attributes:
+        values: For A+, and for A, S and S+ if wanted, the matrix values of each term.
+        chi: The partition of unity function.
+        support: The dofs at which it may differ from zero.
+        fixed: Marks the Dirichlet dofs.
+        cut: Marks the dofs that also belong to a cell outside omega+.
+        boundary: Marks the true boundary, for the classic treatment.
+        load: The integral of each dof's shape function.
+        points: The position of each node.
+        pieces: The number of connected pieces, and the piece of each dof.
+    """
+
+    pattern: Pattern
+    values: dict[str, np.ndarray]
+    chi: np.ndarray
+    support: np.ndarray
+    fixed: np.ndarray
+    cut: np.ndarray
+    boundary: np.ndarray | None
+    load: np.ndarray
+    points: np.ndarray
+    pieces: tuple[int, np.ndarray]
+
+    @property
+    def block_size(self) -> int:
+        """Components of the solution."""
+        return self.pattern.size // len(self.points)
+
+
+def _embedding(inner: Pattern, outer: Pattern) -> np.ndarray:
+    """Where the entries of one pattern stand in a larger one."""
+    inside, outside = (p.rows.astype(np.int64) * outer.size + p.columns for p in (inner, outer))
+    return np.searchsorted(outside, inside)
+
+
+class Assembler:
+    """Cuts a submesh for each shape of patch, and assembles on it. It sends no messages.
+
+    Args:
+        layout: The patches, with the cell data of ``forms``.
+        forms: The terms of the form, followed by those of the mass, if any.
+        terms: The number of terms.
+    """
+
+    def __init__(self, layout: Layout, forms: Forms, terms: int) -> None:
+        self._layout, self._forms, self._terms = layout, forms, terms
+        self._constants = forms.constant_values()
+
+    def patches(self, indices: Sequence[int], names: set[str]) -> Iterator[tuple[int, PatchData]]:
+        """Yield some of the layout's patches, with the matrices of these names."""
+        patches, data = self._layout.patches, self._layout.halo.cell_data
+        groups: dict[Shape, list[int]] = {}
+        for index in indices:
+            groups.setdefault(patches[index].shape, []).append(index)
+        if not groups:
+            return
+        cells = distinct(np.concatenate([patches[group[0]].cells for group in groups.values()]))
+        parent = serial_mesh(
+            self._forms.mesh, data["geometry nodes"][cells], data["geometry"][cells]
+        )
+        in_parent = np.empty(len(data["geometry"]), dtype=np.int32)
+        in_parent[cells[parent.topology.original_cell_index]] = np.arange(len(cells))
+        for group in groups.values():
+            yield from self._congruent(parent, in_parent[patches[group[0]].cells], group, names)
+
+    def _carrier(
+        self, parent: mesh.Mesh, cells: np.ndarray, table: np.ndarray
+    ) -> tuple[Carrier, np.ndarray]:
+        """The forms on a submesh, and which of the given cells each of its cells is."""
+        order = np.argsort(cells)
+        submesh, cell_map = mesh.create_submesh(parent, parent.topology.dim, cells[order])[:2]
+        originals = cell_map.sub_topology_to_topology(np.arange(len(cells), dtype=np.int32), False)
+        rows = order[np.searchsorted(cells[order], originals)]
+        return Carrier(self._forms, self._constants, submesh, table[rows]), rows
+
+    def _congruent(
+        self, parent: mesh.Mesh, cells: np.ndarray, group: list[int], names: set[str]
+    ) -> Iterator[tuple[int, PatchData]]:
+        """Submeshes hold MPI communicators. Those made here end with this generator."""
+        layout, shape = self._layout, self._layout.patches[group[0]].shape
+        data = {k: v for k, v in layout.halo.cell_data.items() if k != "geometry nodes"}
+        outer, rows = self._carrier(parent, cells, shape.cells)
+        pattern = outer.pattern
+        regions = [("+", outer, rows, slice(None))]
+        if names & {"A", "S"}:
+            # The cells of omega come first.
+            inner, rows = self._carrier(parent, cells[shape.inner], shape.cells[shape.inner])
+            regions.append(("", inner, rows, _embedding(inner.pattern, pattern)))
+        graph = pattern.matrix(np.ones(len(pattern.columns)))
+        pieces = csgraph.connected_components(graph, directed=False)
+        for index in group:
+            patch, values = layout.patches[index], {}
+            for suffix, carrier, rows, entries in regions:
+                carrier.load(data, patch.cells[rows])
+                for first, name in ((0, "A" + suffix), (self._terms, "S" + suffix)):
+                    if name in names:
+                        values[name] = np.zeros((self._terms, len(pattern.columns)))
+                        for q in range(self._terms):
+                            values[name][q, entries] = carrier.assemble(first + q)
+            yield index, self._describe(patch, pattern, values, pieces)
+
+    def _describe(
+        self, patch: Patch, pattern: Pattern, values: dict, pieces: tuple[int, np.ndarray]
+    ) -> PatchData:
+        layout, nodes, bs = self._layout, self._layout.nodes, self._layout.block_size
+        return PatchData(
+            pattern,
+            values,
+            layout.chi(patch),
+            layout.dofs(patch.shape.support),
+            nodes["fixed"].take(patch.nodes, axis=0).ravel(),
+            np.repeat(patch.shape.cut, bs),
+            np.repeat(nodes["boundary"][patch.nodes], bs) if "boundary" in nodes else None,
+            np.repeat(nodes["unit load"][patch.nodes], bs),
+            nodes["points"].take(patch.nodes, axis=0),
+            pieces,
+        )

@@ -1,0 +1,102 @@
+"""The basis functions of one coarse vertex."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+from scipy.linalg import lapack
+
+from ..selection import Cut
+
+# A function is dependent if orthogonalization leaves less than this share of its norm.
+_DEPENDENT = 1e-7
+
+
+@dataclass
+class Block:
+    """The columns of the prolongation that belong to one vertex.
+
+    Attributes:
+        values: The functions on the support's dofs, orthonormal in energy.
+        coordinates: In that basis, the kept modes of each eigenproblem, then all other functions.
+        eigenvalues: Those computed for each eigenproblem.
+        kept: How many modes of each are in the space.
+        balance: The scale of a stiffness over a mass.
+        response: The size of the source modes on the dofs of omega+, for screening loads.
+        small: For an online reduction, each term's local matrices in this basis, and under
+            ``"kernel"`` the coordinates of the constants.
+    """
+
+    values: np.ndarray
+    coordinates: np.ndarray
+    eigenvalues: list[np.ndarray]
+    kept: list[int]
+    balance: float = 1.0
+    response: np.ndarray = field(default_factory=lambda: np.empty(0))
+    small: dict[str, np.ndarray] = field(default_factory=dict)
+
+    @property
+    def size(self) -> int:
+        """The number of functions."""
+        return self.values.shape[1]
+
+    def first_left_out(self) -> list[float]:
+        """The least eigenvalue of each eigenproblem whose mode is not in the space."""
+        spectra = zip(self.eigenvalues, self.kept, strict=True)
+        return [float(values[count:].min(initial=np.inf)) for values, count in spectra]
+
+
+def orthonormalize(
+    functions: np.ndarray, apply: Callable[[np.ndarray], np.ndarray]
+) -> tuple[np.ndarray, np.ndarray]:
+    """An orthonormal basis, built in order without the dependent functions, and their coordinates.
+
+    Args:
+        functions: Columns.
+        apply: The matrix of the inner product.
+    """
+    count = functions.shape[1]
+    if not count:
+        return functions, np.empty((0, 0))
+    gram = functions.T @ apply(functions)
+    sizes = np.diagonal(gram)
+    triangle, failed = lapack.dpotrf(gram)
+    if not failed and np.all(np.diagonal(triangle) ** 2 > 1e-5 * sizes):
+        return functions @ lapack.dtrtri(triangle)[0], triangle
+    # The Gram matrix squares the condition number, so near dependence needs the vectors.
+    basis, images = np.empty((count, len(functions))), np.empty((count, len(functions)))
+    coordinates, rank = np.zeros((count, count)), 0
+    for k, function in enumerate(functions.T):
+        for _ in range(2):
+            along = images[:rank] @ function
+            function = function - along @ basis[:rank]
+            coordinates[:rank, k] += along
+        image = apply(function)
+        size = function @ image
+        if size > _DEPENDENT**2 * sizes[k] > 0:
+            coordinates[rank, k] = norm = np.sqrt(size)
+            basis[rank], images[rank] = function / norm, image / norm
+            rank += 1
+    return np.ascontiguousarray(basis[:rank].T), coordinates[:rank]
+
+
+def truncated(block: Block, cuts: Sequence[Cut]) -> Block:
+    """The block with fewer modes. Source modes and other additions stay."""
+    chosen, kept, start = np.ones(block.coordinates.shape[1], dtype=bool), [], 0
+    for cut, values, count in zip(cuts, block.eigenvalues, block.kept, strict=True):
+        kept.append(cut.count(values))
+        if kept[-1] > count:
+            raise ValueError(
+                "modes or threshold asks for modes that this space does not hold. "
+                "Build a larger space, and cut that down."
+            )
+        chosen[start + kept[-1] : start + count] = False
+        start += count
+    change, coordinates = orthonormalize(block.coordinates[:, chosen], lambda x: x)
+    small = {
+        name: change.T @ matrices if name == "kernel" else change.T @ matrices @ change
+        for name, matrices in block.small.items()
+    }
+    return replace(
+        block, values=block.values @ change, coordinates=coordinates, kept=kept, small=small
+    )

@@ -1,0 +1,90 @@
+"""From snapshots to the block of a vertex: mode selection, source modes, orthonormalization."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from ..method import Method, eigenproblems
+from ..selection import Cut
+from .assembly import PatchData
+from .block import Block, orthonormalize
+from .problem import LocalProblem
+from .snapshots import Snapshots, compressed, take_snapshots
+from .spectral import lowest_modes
+
+
+def carries_modes(data: PatchData, method: Method) -> bool:
+    """Whether a vertex gets modes. In the classic treatment, a Dirichlet vertex does not."""
+    fixed = data.fixed[data.support]
+    return not (fixed.any() if method.classic else fixed.all())
+
+
+def bare_block(problem: LocalProblem, small: Sequence[str] = ()) -> Block:
+    """The block of a vertex without modes: chi alone, in each component that is not fixed."""
+    data, bs = problem.data, problem.data.block_size
+    free = ~data.fixed[data.support].reshape(-1, bs).any(axis=0)
+    constants = np.tile(np.eye(bs)[:, free], (len(data.points), 1))
+    spectra = [np.empty(0) for _ in eigenproblems(problem.method)]
+    return finish(problem, constants, spectra, [0] * len(spectra), small)
+
+
+def select_modes(
+    snapshots: Snapshots, cuts: Sequence[Cut]
+) -> tuple[np.ndarray, list[np.ndarray], list[int]]:
+    """The kept modes of all eigenproblems, their eigenvalues, and how many each gave."""
+    names = eigenproblems(snapshots.problem.method)
+    spectra = [snapshots.solve(name)[0] for name in names]
+    kept = [cut.count(values) for cut, values in zip(cuts, spectra, strict=True)]
+    return np.hstack(list(map(snapshots.modes, names, kept))), spectra, kept
+
+
+def source_functions(problem: LocalProblem) -> tuple[np.ndarray, np.ndarray]:
+    """The functions that represent the load, and the size of the source modes at each dof."""
+    functions, response = np.empty((problem.size, 0)), np.empty(0)
+    if not problem.method.classic:
+        functions, dofs = problem.source_modes(), np.arange(problem.size)
+        response = np.abs(functions[dofs, dofs % problem.data.block_size])
+    if problem.method.dirichlet_modes:
+        bubbles = lowest_modes(problem, problem.inside, problem.method.dirichlet_modes)
+        functions = np.hstack([functions, bubbles])
+    return functions, response
+
+
+def without_noise(problem: LocalProblem, functions: np.ndarray) -> np.ndarray:
+    """Zero the functions of which only rounding is left on omega."""
+    chi = problem.data.chi / np.abs(problem.data.chi).max()
+    squares = functions * functions
+    return functions * ((chi * chi) @ squares > 1e-22 * squares.sum(axis=0))
+
+
+def finish(
+    problem: LocalProblem,
+    functions: np.ndarray,
+    eigenvalues: list[np.ndarray],
+    kept: list[int],
+    small: Sequence[str] = (),
+) -> Block:
+    """Make a block of functions on omega+, with the local matrices named in ``small``."""
+    data = problem.data
+    functions = without_noise(problem, functions)
+    basis, coordinates = orthonormalize(functions, problem.matrix("B").dot)
+    values = basis.take(data.support, axis=0) * data.chi[data.support, None]
+    values[data.fixed[data.support]] = 0.0
+    block = Block(values, coordinates, eigenvalues, kept, problem.balance)
+    if small:
+        terms = [LocalProblem(data, unit, problem.method) for unit in np.eye(len(problem.theta))]
+        block.small = {name: np.array([term.gram(name, basis) for term in terms]) for name in small}
+        block.small["kernel"] = Snapshots(problem, basis).kernel()
+    return block
+
+
+def build_block(data: PatchData, method: Method, cuts: Sequence[Cut]) -> Block:
+    """The block of a vertex, for a form without parameters."""
+    problem = LocalProblem(data, np.ones(1), method)
+    if not carries_modes(data, method):
+        return bare_block(problem)
+    modes, eigenvalues, kept = select_modes(compressed(take_snapshots(problem, cuts)), cuts)
+    sources, response = source_functions(problem)
+    block = finish(problem, np.hstack([modes, sources]), eigenvalues, kept)
+    block.response = response
+    return block

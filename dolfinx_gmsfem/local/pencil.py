@@ -1,0 +1,120 @@
+"""Small dense eigenproblems K x = lambda M x, in which both matrices may be singular."""
+
+import functools
+
+from petsc4py import PETSc
+from slepc4py import SLEPc
+
+import numpy as np
+from scipy import linalg
+
+# Relative size below which a direction is in the kernel of both matrices.
+_COMMON_KERNEL = 1e-13
+# Relative gap below which eigenvalues count as one repeated eigenvalue.
+TIE = 1e-7
+
+
+@functools.lru_cache(maxsize=16)
+def probes(size: int) -> np.ndarray:
+    """Fixed functionals that choose signs, and a basis in each repeated eigenvalue's space."""
+    values = np.random.default_rng(0).standard_normal((8, size))
+    values[0] = np.abs(values[0])
+    return values
+
+
+def _eigenvectors(matrix: np.ndarray) -> np.ndarray:
+    """All eigenvectors of a symmetric matrix, by SLEPc."""
+    size = len(matrix)
+    operator = PETSc.Mat().createDense((size, size), array=matrix, comm=PETSc.COMM_SELF)
+    solver = SLEPc.EPS().create(PETSc.COMM_SELF)
+    vector = operator.createVecRight()
+    try:
+        solver.setOperators(operator)
+        solver.setProblemType(SLEPc.EPS.ProblemType.HEP)
+        solver.setType(SLEPc.EPS.Type.LAPACK)
+        solver.setDimensions(size)
+        solver.solve()
+        if solver.getConvergedReason() <= 0 or solver.getConverged() < size:
+            raise RuntimeError("SLEPc failed on a local eigenproblem.")
+        vectors = np.empty((size, size))
+        for k in range(size):
+            solver.getEigenvector(k, vector)
+            vectors[k] = vector.array_r
+    finally:
+        for made in (solver, operator, vector):
+            made.destroy()
+    return vectors.T
+
+
+def settle(values: np.ndarray, vectors: np.ndarray, tests: np.ndarray, shift: float) -> np.ndarray:
+    """Fix what an eigensolver leaves to rounding: signs, and the basis of repeated eigenvalues.
+
+    Args:
+        values: The ascending eigenvalues.
+        vectors: Orthonormal eigenvectors.
+        tests: Functionals on them, from `probes`.
+        shift: The scale of the eigenvalues.
+    """
+    seen = tests @ vectors
+    result = vectors * np.where(seen[0] < 0, -1.0, 1.0)
+    finite = values[np.isfinite(values)]
+    apart = np.diff(finite) > TIE * finite[1:] + 1e-14 * shift
+    edges = np.flatnonzero(np.concatenate([[True], apart, [True]]))
+    for k in np.flatnonzero(np.diff(edges) > 1):
+        tied = slice(edges[k], edges[k + 1])
+        rotation, triangle = np.linalg.qr(seen[:, tied].T, mode="complete")
+        rotation[:, np.flatnonzero(np.diagonal(triangle) < 0)] *= -1
+        result[:, tied] = vectors[:, tied] @ rotation
+    return result
+
+
+def solve_pencil(
+    K: np.ndarray, M: np.ndarray, shift: float, tests: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Ascending eigenvalues and eigenvectors, by way of M x = mu (K + shift M) x."""
+    both = K + shift * M
+    sizes = np.diagonal(both)
+    scale = np.divide(1, np.sqrt(np.abs(sizes)), out=np.zeros(len(K)), where=sizes > 0)
+    spectrum, directions = np.linalg.eigh(both * scale * scale[:, None])
+    kept = spectrum > _COMMON_KERNEL * spectrum.max(initial=0.0)
+    if not kept.any():
+        return np.empty(0), np.empty((len(K), 0))
+    basis = scale[:, None] * directions[:, kept] / np.sqrt(spectrum[kept])
+    reduced = shift * (basis.T @ M @ basis)
+    vectors = basis @ _eigenvectors((reduced + reduced.T) / 2)
+    # Rayleigh quotients keep the digits of small eigenvalues, which 1 / mu - shift loses.
+    above, below = (np.einsum("ik,ik->k", vectors, X @ vectors) for X in (K, M))
+    values = np.full(len(above), np.inf)
+    np.divide(np.maximum(above, 0), below, out=values, where=below * shift > 1e-16 * above)
+    order = np.argsort(values, kind="stable")
+    return values[order], settle(values[order], vectors[:, order], tests, shift)
+
+
+def solve_named(
+    name: str,
+    matrices: dict[str, np.ndarray],
+    balance: float,
+    kernel: np.ndarray,
+    tests: np.ndarray,
+) -> tuple[np.ndarray, np.ndarray]:
+    """Solve one of the method's eigenproblems.
+
+    Args:
+        name: Such as ``"A+/S"``.
+        matrices: Its two sides in the snapshot space.
+        balance: The scale of a stiffness over a mass.
+        kernel: The coordinates of the constants or rigid motions in that space.
+        tests: The `probes` in those coordinates.
+    """
+    left, right = name.split("/")
+    K, M = matrices[left], matrices[right]
+    shift = balance ** ((right[0] == "S") - (left[0] == "S"))
+    if name != "A+/A" or not kernel.size:
+        return solve_pencil(K, M, shift, tests)
+    # Both sides vanish on the kernel, and no rank threshold tells it from small energies.
+    count = kernel.shape[1]
+    rest = np.sort(linalg.qr(kernel.T, mode="r", pivoting=True)[1][count:])
+    values, found = solve_pencil(K[np.ix_(rest, rest)], M[np.ix_(rest, rest)], 1.0, tests[:, rest])
+    vectors = np.zeros((len(K), len(values)))
+    vectors[rest] = found
+    return np.concatenate([np.zeros(count), values]), np.hstack([kernel, vectors])

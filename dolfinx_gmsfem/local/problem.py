@@ -1,0 +1,142 @@
+"""The operators of one patch, for one set of weights of the form's terms."""
+
+import functools
+
+import numpy as np
+from scipy import linalg, sparse
+
+from ..fine.motions import candidates, free_motions
+from ..method import Method
+from .assembly import PatchData
+from .pattern import Factor
+
+
+class LocalProblem:
+    """Matrices, harmonic extension and local solves on omega+.
+
+    Attributes:
+        free: Marks the dofs on which snapshots may differ from zero.
+    """
+
+    def __init__(self, data: PatchData, theta: np.ndarray, method: Method) -> None:
+        self.data, self.theta, self.method, self.pattern = data, theta, method, data.pattern
+        self.size = data.pattern.size
+        self.free = np.ones(self.size, dtype=bool) if method.classic else ~data.fixed
+        self._values: dict[str, np.ndarray] = {}
+        self._matrices: dict[str, sparse.csr_array] = {}
+
+    def values(self, name: str) -> np.ndarray:
+        """The values of A, A+, S, S+ or B."""
+        if name not in self._values:
+            assembled, damping = self.data.values, self.method.damping
+            if name == "B":
+                chi = self.data.chi
+                weights = chi.take(self.pattern.rows) * chi.take(self.pattern.columns)
+                values = (self.theta @ assembled["A+"]) * weights
+            else:
+                values = self.theta @ assembled[name]
+                if damping != 1 and name.endswith("+"):
+                    values = values / damping + self.values(name[0]) * (1 - 1 / damping)
+            self._values[name] = values
+        return self._values[name]
+
+    def matrix(self, name: str) -> sparse.csr_array:
+        """A, A+, S, S+ or B."""
+        if name not in self._matrices:
+            self._matrices[name] = self.pattern.matrix(self.values(name))
+        return self._matrices[name]
+
+    def diagonal(self, name: str) -> np.ndarray:
+        """The diagonal of one of the matrices."""
+        return self.values(name)[self.pattern.diagonal]
+
+    def gram(self, name: str, functions: np.ndarray) -> np.ndarray:
+        """One of the matrices in the span of some functions."""
+        product = functions.T @ (self.matrix(name) @ functions)
+        return (product + product.T) / 2
+
+    @functools.cached_property
+    def balance(self) -> float:
+        """The size of the first eigenvalues of a stiffness over a mass, if kappa were constant."""
+        region = "+" if "S+" in self.data.values else ""
+        if "S" + region not in self.data.values:
+            return 1.0
+        stiffness, mass = self.diagonal("A" + region), self.diagonal("S" + region)
+        if not np.any(mass > 0):
+            raise ValueError("mass is zero on this patch. Give it a positive weight.")
+        nodes, gdim = np.count_nonzero(mass > 0) / self.data.block_size, self.data.points.shape[1]
+        return float(np.median(stiffness[mass > 0] / mass[mass > 0]) / nodes ** (2 / gdim))
+
+    def null_motions(self, held: np.ndarray) -> np.ndarray:
+        """The constants and rigid motions that have no energy and vanish on the marked dofs."""
+        points = self.data.points
+        centre, size = points.mean(axis=0), np.ptp(points, axis=0).max()
+        motions = candidates((points - centre) / size, self.data.block_size)
+        defects = (self.matrix("A+") @ motions) / self.diagonal("A+")[:, None]
+        remoteness = 1 + (motions.shape[1] > self.data.block_size) * np.abs(centre).max() / size
+        found = free_motions(motions, defects, held, self.data.pieces, remoteness=remoteness)
+        return found.toarray()
+
+    @functools.cached_property
+    def cut(self) -> np.ndarray:
+        """The dofs whose values determine a harmonic function."""
+        data = self.data
+        held = data.cut.copy() if data.boundary is None else data.cut | data.boundary
+        count, labels = data.pieces
+        if np.count_nonzero(np.bincount(labels[held], minlength=count)) < count:
+            # A piece that floats has no cut. A pinned dof for each free motion stands in.
+            motions = self.null_motions(held | ~self.free)
+            if motions.size:
+                held[linalg.qr(motions.T, mode="r", pivoting=True)[1][: motions.shape[1]]] = True
+        return np.flatnonzero(held & self.free)
+
+    @functools.cached_property
+    def inside(self) -> np.ndarray:
+        """Marks the free dofs that are not on the cut."""
+        marked = self.free.copy()
+        marked[self.cut] = False
+        return marked
+
+    @functools.cached_property
+    def interior(self) -> Factor:
+        """The factor of A+ with zero on the cut."""
+        return self.pattern.factor(self.values("A+"), self.inside)
+
+    @functools.cached_property
+    def _cut_rows(self) -> sparse.csr_array:
+        return self.matrix("A+")[self.cut]
+
+    def extend(self, traces: np.ndarray) -> np.ndarray:
+        """The harmonic functions with these values on the cut."""
+        functions = self.interior.solve(self._cut_rows.T @ -traces)
+        functions[self.cut] = traces
+        return functions
+
+    def condense(self, loads: np.ndarray) -> np.ndarray:
+        """The transpose of `extend`."""
+        return loads[self.cut] - self._cut_rows @ self.interior.solve(loads)
+
+    def source_modes(self) -> np.ndarray:
+        """The response to a unit load in each component, with zero on the cut."""
+        bs, factor = self.data.block_size, self.interior
+        if self.method.damping != 1:
+            factor = self.pattern.factor(self.theta @ self.data.values["A+"], self.inside)
+        return factor.solve(np.tile(np.eye(bs), (self.size // bs, 1)) * self.data.load[:, None])
+
+
+class Extension:
+    """Extends Dirichlet data into omega+ with the least energy, with no condition on the cut."""
+
+    def __init__(self, data: PatchData, theta: np.ndarray) -> None:
+        values = theta @ data.values["A+"]
+        self._fixed = np.flatnonzero(data.fixed)
+        self._coupling = data.pattern.matrix(values)[self._fixed]
+        count, labels = data.pieces
+        reached = np.bincount(labels[self._fixed], minlength=count) > 0
+        self.factor = data.pattern.factor(values, reached[labels] & ~data.fixed)
+
+    def __call__(self, values: np.ndarray) -> np.ndarray:
+        """Extend a vector or columns, of which only the Dirichlet rows are read."""
+        extended = self.factor.solve(self._coupling.T @ -values[self._fixed])
+        extended[self._fixed] = values[self._fixed]
+        return extended

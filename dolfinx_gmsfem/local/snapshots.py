@@ -1,0 +1,154 @@
+"""The snapshot spaces of a patch, and the eigenproblems in them."""
+
+import functools
+from collections.abc import Sequence
+
+import numpy as np
+from scipy import linalg
+
+from ..method import Harmonic, Spectral, compression, eigenproblems
+from ..runtime import machine_memory
+from ..selection import Cut
+from .pencil import probes, solve_named
+from .problem import LocalProblem
+from .spectral import lowest_modes
+
+# Random snapshots are added until this many eigenvalues lie beyond the last mode.
+_SPARE = 6
+# The multiple of B that makes A+ definite in the subspace iteration.
+_SHIFT = 1e-4
+# One step of that iteration does not resolve larger eigenvalues of A+/B in double precision.
+_LARGEST_SAMPLED = 2e7
+
+
+def refuse_if_too_large(dofs: int, snapshots: int, ranks_on_machine: int = 1) -> None:
+    """Refuse dense local arrays that would not fit in memory."""
+    needed = 8 * (4 * dofs * snapshots + 10 * snapshots**2)
+    if needed > 2**28 and needed > (available := machine_memory() / ranks_on_machine):
+        raise ValueError(
+            f"{snapshots:,} snapshots on a patch of {dofs:,} dofs need about {needed / 2**30:.1f} "
+            f"GiB of memory, and a rank has {available / 2**30:.1f} GiB. Use Randomized() "
+            "snapshots with a looser tol or fewer modes, more coarse cells, or less oversampling."
+        )
+
+
+class Snapshots:
+    """Functions on omega+, with the eigenproblems in their span solved on demand."""
+
+    def __init__(self, problem: LocalProblem, functions: np.ndarray) -> None:
+        self.problem, self.functions = problem, functions
+        self._solved: dict[str, tuple[np.ndarray, np.ndarray]] = {}
+
+    def kernel(self) -> np.ndarray:
+        """The coordinates of the constants or rigid motions that lie in the span."""
+        motions = self.problem.null_motions(~self.problem.free)
+        if not motions.size or not self.functions.size:
+            return np.empty((self.functions.shape[1], 0))
+        motions = np.linalg.qr(motions)[0]
+        sizes = np.linalg.norm(self.functions, axis=0)
+        coordinates = np.linalg.lstsq(self.functions / sizes, motions)[0] / sizes[:, None]
+        _, misses, directions = np.linalg.svd(self.functions @ coordinates - motions, False)
+        return coordinates @ directions[misses < 1e-4].T
+
+    def solve(self, name: str) -> tuple[np.ndarray, np.ndarray]:
+        """The eigenvalues of an eigenproblem, and its eigenvectors in these coordinates."""
+        if name not in self._solved:
+            problem, functions = self.problem, self.functions
+            self._solved[name] = solve_named(
+                name,
+                {side: problem.gram(side, functions) for side in name.split("/")},
+                problem.balance,
+                self.kernel() if name == "A+/A" else np.empty((0, 0)),
+                probes(problem.size) @ functions,
+            )
+        return self._solved[name]
+
+    def modes(self, name: str, count: int) -> np.ndarray:
+        """The first modes of an eigenproblem, as functions."""
+        return self.functions @ self.solve(name)[1][:, :count]
+
+
+@functools.lru_cache(maxsize=8)
+def _noise(seed: int, size: int, first: int, count: int) -> np.ndarray:
+    return np.random.default_rng([seed, first]).standard_normal((count, size)).T
+
+
+class _Traces:
+    """Values on the cut, kept orthonormal as more arrive."""
+
+    def __init__(self, weights: np.ndarray) -> None:
+        self._weights = weights[:, None]
+        self._basis = np.empty((len(weights), 0))
+
+    def add(self, traces: np.ndarray) -> np.ndarray:
+        known = self._basis.shape[1]
+        stacked = np.hstack([self._basis, traces * self._weights])
+        self._basis = linalg.qr(stacked, mode="economic", check_finite=False)[0]
+        return self._basis[:, known:] / self._weights
+
+
+def _all_harmonic(problem: LocalProblem) -> Snapshots:
+    refuse_if_too_large(problem.size, len(problem.cut))
+    return Snapshots(problem, problem.extend(np.eye(len(problem.cut))))
+
+
+def _randomized(problem: LocalProblem, seed: int, cuts: Sequence[Cut]) -> Snapshots:
+    names, cut = eigenproblems(problem.method), problem.cut
+    wanted = list(zip(names, cuts, strict=True))
+    if any(
+        rule.modes is None and rule.threshold > (_LARGEST_SAMPLED if name == "A+/B" else 1e300)
+        for name, rule in wanted
+    ):
+        return _all_harmonic(problem)
+    first = 6 * problem.data.block_size * max(1, 2 * problem.data.points.shape[1] - 2)
+    count = max(first if rule.modes is None else rule.modes + _SPARE + 2 for rule in cuts)
+    if 2 * count > len(cut):
+        return _all_harmonic(problem)
+    shift = _SHIFT / np.abs(problem.data.chi).max() ** 2
+    definite = problem.values("A+") + shift * problem.values("B")
+    neumann = problem.pattern.factor(definite, problem.free)
+    weights = np.sqrt(problem.diagonal("A+")[cut])
+    starts, traces = _Traces(weights), _Traces(weights)
+    functions = np.empty((problem.size, 0))
+    while 2 * (functions.shape[1] + count) <= len(cut):
+        refuse_if_too_large(problem.size, functions.shape[1] + count)
+        noise = neumann.whiten(_noise(seed, problem.size, functions.shape[1], count))
+        loads = np.zeros((problem.size, count))
+        loads[cut] = problem.condense(problem.matrix("B") @ problem.extend(starts.add(noise[cut])))
+        functions = np.hstack([functions, problem.extend(traces.add(neumann.solve(loads)[cut]))])
+        snapshots = Snapshots(problem, functions)
+        size = functions.shape[1]
+        spare = min(size - rule.count(snapshots.solve(name)[0]) for name, rule in wanted)
+        # In 3D the eigenvalues grow slowly, so the margin must grow with their number.
+        needed = max(_SPARE, size // 5)
+        if spare >= needed or all(rule.modes is not None for rule in cuts):
+            return snapshots
+        count = needed - spare + 2 + size // 8 if spare > 1 else max(_SPARE + 2, size // 2)
+    return _all_harmonic(problem)
+
+
+def take_snapshots(problem: LocalProblem, cuts: Sequence[Cut]) -> Snapshots:
+    """The snapshots that the method asks for, enough for these cuts of its eigenproblems."""
+    kind = problem.method.snapshots
+    if isinstance(kind, Spectral):
+        return Snapshots(problem, lowest_modes(problem, problem.free, kind.count))
+    if isinstance(kind, Harmonic):
+        return _all_harmonic(problem)
+    return _randomized(problem, kind.seed, cuts)
+
+
+def compressed(snapshots: Snapshots) -> Snapshots:
+    """The snapshots, cut to the first modes of A+/S if the method says so."""
+    count = compression(snapshots.problem.method)
+    if count is None:
+        return snapshots
+    return Snapshots(snapshots.problem, snapshots.modes("A+/S", count))
+
+
+def pooled(problem: LocalProblem, parts: Sequence[np.ndarray]) -> Snapshots:
+    """The span of several sets of functions, with dependent ones removed."""
+    functions = np.hstack(parts)
+    if not functions.size:
+        return Snapshots(problem, functions)
+    basis, sizes, _ = np.linalg.svd(functions / np.linalg.norm(functions, axis=0), False)
+    return Snapshots(problem, basis[:, sizes > 1e-9 * sizes[0]] * problem.free[:, None])

@@ -1,0 +1,82 @@
+"""The first modes of the sparse problem A+/S+, by SLEPc with shift-and-invert."""
+
+from petsc4py import PETSc
+from slepc4py import SLEPc
+
+import numpy as np
+from scipy import sparse
+
+from .pattern import as_petsc
+from .pencil import TIE, probes, settle, solve_pencil
+from .problem import LocalProblem
+
+
+def _lowest(
+    K: PETSc.Mat, M: PETSc.Mat, count: int, known: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """At least ``count`` low eigenpairs, orthogonal to the known rows."""
+    solver = SLEPc.EPS().create(PETSc.COMM_SELF)
+    start = np.random.default_rng(len(known)).standard_normal(K.getSize()[0])
+    vectors = [PETSc.Vec().createWithArray(x, comm=PETSc.COMM_SELF) for x in (start, *known)]
+    try:
+        solver.setOperators(K, M)
+        solver.setProblemType(SLEPc.EPS.ProblemType.GHEP)
+        solver.setDimensions(count)
+        # K may be singular, so the target lies below zero.
+        solver.setTarget(-1.0)
+        solver.setWhichEigenpairs(SLEPc.EPS.Which.TARGET_MAGNITUDE)
+        solver.setTolerances(1e-11, 1000)
+        solver.getST().setType(SLEPc.ST.Type.SINVERT)
+        factor = solver.getST().getKSP().getPC()
+        solver.getST().getKSP().setType("preonly")
+        factor.setType("cholesky")
+        factor.setFactorOrdering("nd")
+        solver.setInitialSpace(vectors[:1])
+        if len(known):
+            solver.setDeflationSpace(vectors[1:])
+        solver.solve()
+        if solver.getConvergedReason() <= 0:
+            raise RuntimeError("SLEPc did not converge on the spectral snapshots.")
+        values, found = [], []
+        for k in range(solver.getConverged()):
+            values.append(solver.getEigenpair(k, vectors[0]).real)
+            found.append(vectors[0].array_r.copy())
+    finally:
+        for made in (solver, *vectors):
+            made.destroy()
+    return np.array(values), np.array(found)
+
+
+def _sparse_modes(K: sparse.csr_array, M: sparse.csr_array, count: int) -> np.ndarray:
+    left, right = as_petsc(K), as_petsc(M)
+    try:
+        values, vectors = _lowest(left, right, count + 2, np.empty((0, K.shape[0])))
+        # A Krylov method can skip copies of a repeated eigenvalue. Look again until none is left.
+        while len(values) < K.shape[0] - 20:
+            last = np.sort(values)[count - 1]
+            more, others = _lowest(left, right, 1, vectors)
+            if more.min() > last + 10 * TIE * (abs(last) + 1e-6):
+                break
+            values, vectors = np.concatenate([values, more]), np.vstack([vectors, others])
+    finally:
+        left.destroy()
+        right.destroy()
+    order = np.argsort(values)
+    return settle(np.maximum(values[order], 0), vectors[order].T, probes(K.shape[0]), 100.0)
+
+
+def lowest_modes(problem: LocalProblem, free: np.ndarray, count: int) -> np.ndarray:
+    """The first modes of A+/S+ that vanish outside the marked dofs."""
+    dofs = np.flatnonzero(free)
+    K, M = (problem.matrix(name)[dofs][:, dofs] for name in ("A+", "S+"))
+    scale = 1 / np.sqrt(K.diagonal())
+    scaling = sparse.diags_array(scale)
+    K, M = (sparse.csr_array(scaling @ X @ scaling).sorted_indices() for X in (K, M))
+    M *= problem.balance
+    if len(dofs) <= 3 * count + 60:
+        vectors = solve_pencil(K.toarray(), M.toarray(), 1.0, probes(len(dofs)))[1]
+    else:
+        vectors = _sparse_modes(K, M, count)
+    modes = np.zeros((problem.size, min(count, vectors.shape[1])))
+    modes[dofs] = scale[:, None] * vectors[:, :count]
+    return modes

@@ -1,0 +1,90 @@
+"""Assembly of the user's forms on a DOLFINx mesh that lives on one rank."""
+
+from collections.abc import Sequence
+
+from mpi4py import MPI
+
+import numpy as np
+import ufl
+from dolfinx import fem, mesh
+from scipy import sparse
+
+from ..fine.forms import CellData, Forms, cell_dofs, orient
+from .pattern import Pattern
+
+
+def serial_mesh(like: mesh.Mesh, nodes: np.ndarray, points: np.ndarray) -> mesh.Mesh:
+    """A mesh on this rank alone, from each cell's geometry nodes and their coordinates."""
+    _, first, cells = np.unique(nodes.ravel(), return_index=True, return_inverse=True)
+    domain = ufl.Mesh(like.ufl_domain().ufl_coordinate_element())
+    x = points.reshape(-1, points.shape[-1])[first]
+    return mesh.create_mesh(MPI.COMM_SELF, cells.reshape(nodes.shape).astype(np.int64), domain, x)
+
+
+class Carrier:
+    """The forms on one mesh, whose geometry and coefficients are swapped for each use.
+
+    So congruent patches share a submesh, its spaces and its sparsity pattern.
+
+    Args:
+        forms: What to assemble.
+        constants: The values of the forms' constants.
+        msh: The mesh.
+        table: For each of its cells, the nodes in the numbering that the matrices shall have.
+    """
+
+    def __init__(
+        self, forms: Forms, constants: Sequence[np.ndarray], msh: mesh.Mesh, table: np.ndarray
+    ) -> None:
+        self._forms, self._mesh = forms, msh
+        element = forms.ufl[0].arguments()[0].ufl_element()
+        elements = dict.fromkeys([element, *(c.ufl_element() for c in forms.coefficients)])
+        spaces = {e: fem.functionspace(msh, e) for e in elements}
+        self._V = spaces[element]
+        self._functions = [fem.Function(spaces[c.ufl_element()]) for c in forms.coefficients]
+        self._dofs = [cell_dofs(f.function_space, slice(None)) for f in self._functions]
+        self._constants = [fem.Constant(msh, value) for value in constants]
+        self._bound: dict[int, fem.Form] = {}
+        self._data: CellData = {}
+        # With every tagged term acting on every cell, the pattern serves all forms and patches.
+        everywhere = {key: np.ones(len(table), dtype=np.uint8) for key in forms.tagged(0)}
+        self._matrix = fem.create_matrix(self._bind(0, everywhere))
+        self.pattern, self._order = self._renumber(table)
+
+    def _bind(self, q: int, bits: CellData) -> fem.Form:
+        return self._forms.bind(q, self._V, bits, self._functions, self._constants)
+
+    def _renumber(self, table: np.ndarray) -> tuple[Pattern, np.ndarray]:
+        matrix, bs = self._matrix, self._V.dofmap.bs
+        nodes = np.empty(len(matrix.indptr) - 1, dtype=np.int32)
+        nodes[self._V.dofmap.list] = table
+        shape, within = (len(matrix.indices), bs, bs), np.arange(bs, dtype=np.int32)
+        rows = np.repeat(nodes, np.diff(matrix.indptr))[:, None, None] * bs + within[:, None]
+        columns = nodes[matrix.indices][:, None, None] * bs + within
+        places = tuple(np.broadcast_to(x, shape).ravel() for x in (rows, columns))
+        size = (int(table.max()) + 1) * bs
+        order = sparse.csr_array((np.arange(len(matrix.data)), places), shape=(size, size))
+        order.sort_indices()
+        return Pattern(order.indptr, order.indices), order.data
+
+    def load(self, data: CellData, rows: np.ndarray) -> None:
+        """Give the mesh's cells these rows of the data."""
+        self._data = {key: values.take(rows, axis=0) for key, values in data.items()}
+        geometry = self._mesh.geometry
+        points = self._data["geometry"]
+        # One source for each node makes this several times cheaper than writing by cell.
+        source = np.empty(len(geometry.x), dtype=np.int64)
+        source[geometry.dofmaps[0].ravel()] = np.arange(geometry.dofmaps[0].size)
+        geometry.x[:, : geometry.dim] = points.reshape(-1, geometry.dim).take(source, axis=0)
+        for k, (function, dofs) in enumerate(zip(self._functions, self._dofs, strict=True)):
+            values = self._data[f"coefficient {k}"]
+            orient(function.function_space, values, slice(None), to_reference=False)
+            function.x.array[dofs] = values
+
+    def assemble(self, q: int) -> np.ndarray:
+        """The values of one form's matrix, in the order of `pattern`."""
+        if q not in self._bound or self._forms.tagged(q):
+            self._bound[q] = self._bind(q, self._data)
+        self._matrix.data[:] = 0.0
+        fem.assemble_matrix(self._matrix, self._bound[q])
+        return self._matrix.data[self._order]

@@ -1,0 +1,213 @@
+"""The block of a vertex for a form whose terms are weighted by parameters."""
+
+import itertools
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..method import Method, Randomized
+from ..selection import Cut
+from .assembly import PatchData
+from .block import Block, orthonormalize
+from .modes import bare_block, carries_modes, finish, select_modes, source_functions
+from .problem import Extension, LocalProblem
+from .snapshots import compressed, pooled, take_snapshots
+
+# Eigenvalues below this are rounding, and must not scale their modes without bound.
+_ZERO = 1e-12
+_DEEPEST = 8
+
+
+@dataclass
+class Training:
+    """The weights of the terms that a space is built for.
+
+    Attributes:
+        thetas: One row for each training value.
+        reference: The weights for which the partition of unity and the lift are made.
+        sizes: A typical size of each term.
+        positive: Whether all terms are semi-definite and no weight is negative.
+    """
+
+    thetas: np.ndarray
+    reference: np.ndarray
+    sizes: np.ndarray
+    positive: bool
+
+    def scale(self, theta: np.ndarray) -> float:
+        """The size of the form for some weights."""
+        return float(np.abs(theta) @ self.sizes)
+
+    def positions(self, thetas: np.ndarray) -> np.ndarray:
+        """Coordinates in which equal steps change the form about equally."""
+        if not self.positive:
+            scaled = thetas * self.sizes
+            return scaled / np.abs(scaled).sum(axis=1, keepdims=True)
+        logs = np.log(np.maximum(thetas, 1e-6 * self.thetas.max(axis=0) + 1e-300))
+        logs = np.where(thetas > 0, np.log(np.maximum(thetas, 1e-300)), logs)
+        return logs - logs.mean(axis=1, keepdims=True)
+
+    def neighbours(self) -> list[tuple[int, int]]:
+        """The pairs of training values with no other one between them."""
+        points = self.positions(self.thetas)
+        squares = ((points[:, None] - points) ** 2).sum(axis=2)
+        first = np.flatnonzero(~np.tril(squares < 1e-20, -1).any(axis=1)).tolist()
+        return [
+            (i, j)
+            for i, j in itertools.combinations(first, 2)
+            if np.all(squares[i] + squares[j] >= (1 - 1e-9) * squares[i, j])
+        ]
+
+    def mix(self, thetas: np.ndarray, shares: np.ndarray) -> np.ndarray:
+        """Weights between some others: their geometric mean if that exists."""
+        if self.positive and np.all(thetas > 0):
+            return np.exp(shares @ np.log(thetas))
+        return shares @ thetas
+
+
+def _lift_changes(
+    problem: LocalProblem, reference: np.ndarray | None, boundary: np.ndarray
+) -> np.ndarray:
+    """What the lift for these weights has over the reference one, for unit energy."""
+    if reference is None:
+        return np.empty((problem.size, 0))
+    lifts = Extension(problem.data, problem.theta)(boundary)
+    changes = lifts - reference
+    floor = _ZERO * problem.diagonal("A+") @ lifts**2
+    sizes = np.maximum(np.diagonal(problem.gram("A+", lifts)), floor)
+    moved = np.abs(changes).max(axis=0) > 1e-9 * np.abs(lifts).max(axis=0)
+    return changes[:, moved] / np.sqrt(sizes[moved])
+
+
+class _Greedy:
+    """Grows a local space until it serves each set of weights that it is shown."""
+
+    def __init__(
+        self, data: PatchData, training: Training, method: Method, cut: Cut, boundary: np.ndarray
+    ) -> None:
+        self._data, self._training, self._method, self._cut = data, training, method, cut
+        self._boundary = boundary
+        lifted = data.fixed.any() and not method.classic
+        self._lifts = Extension(data, training.reference)(boundary) if lifted else None
+        self.problem = LocalProblem(data, training.reference, method)
+        snapshots = compressed(take_snapshots(self.problem, [cut]))
+        modes, self.eigenvalues, self.kept = select_modes(snapshots, [cut])
+        sources, response = source_functions(self.problem)
+        self.functions = np.hstack([modes, sources])
+        self.response = response * training.scale(training.reference)
+
+    def _needs(self, problem: LocalProblem) -> np.ndarray:
+        """Functions of unit energy on omega+, of which the solution is locally a combination."""
+        # Modes just above the threshold count too: they add to what the others leave.
+        wider = Cut(threshold=2 * self._cut.threshold)
+        modes, (values,), (count,) = select_modes(
+            compressed(take_snapshots(problem, [wider])), [wider]
+        )
+        values = np.maximum(values[:count], _ZERO)
+        # The eigenvectors come with unit norm in A+ + B.
+        modes = modes * np.sqrt((1 + values) / values)
+        sources, response = source_functions(problem)
+        self.response = np.maximum(self.response, response * self._training.scale(problem.theta))
+        energies = np.diagonal(problem.gram("A+", sources))
+        sources = sources[:, energies > 0] / np.sqrt(energies[energies > 0])
+        return np.hstack([modes, sources, _lift_changes(problem, self._lifts, self._boundary)])
+
+    def serve(self, theta: np.ndarray) -> bool:
+        """Add what these weights need. Return whether they needed anything."""
+        problem = LocalProblem(self._data, theta, self._method)
+        B, missing, before = problem.matrix("B"), self._needs(problem), self.functions.shape[1]
+        # One pass resolves only some of the range of sizes that the scaled modes span.
+        for _ in range(4):
+            basis = orthonormalize(self.functions, B.dot)[0]
+            for _ in range(2):
+                missing = missing - basis @ (basis.T @ (B @ missing))
+            squares, directions = np.linalg.eigh(problem.gram("B", missing))
+            largest = squares.max(initial=0.0)
+            chosen = squares > max(1 / self._cut.threshold, 1e-9 * largest, 1e-20)
+            self.functions = np.hstack([self.functions, missing @ directions[:, chosen][:, ::-1]])
+            if 1e-9 * largest <= 1 / self._cut.threshold:
+                break
+        return self.functions.shape[1] > before
+
+    def _lifted(self, theta: np.ndarray) -> np.ndarray:
+        """Raise zero weights to where they do not matter yet, so that means can be geometric."""
+        if not self._training.positive or np.all(theta > 0):
+            return theta
+        diagonals = self._data.values["A+"][:, self._data.pattern.diagonal]
+        shares = (diagonals / (theta @ diagonals)).max(axis=1)
+        return np.where(theta > 0, theta, 0.01 / np.where(shares > 0, shares, 1.0))
+
+    def bisect(self, first: np.ndarray, second: np.ndarray, depth: int = 0) -> None:
+        """Try weights between two served ones, until they pass at most a decade apart."""
+        ends = np.array([self._lifted(first), self._lifted(second)])
+        middle = self._training.mix(ends, np.full(2, 0.5))
+        wide = depth < 1
+        if self._training.positive:
+            wide = np.ptp(np.log10(ends[0] / ends[1])) > 1.01
+        if (self.serve(middle) or wide) and depth < _DEEPEST:
+            self.bisect(ends[0], middle, depth + 1)
+            self.bisect(middle, ends[1], depth + 1)
+
+    def sample(self) -> None:
+        """With several parameters, try random weights in the range until many pass in a row."""
+        training, generator = self._training, np.random.default_rng(0)
+        points = training.positions(training.thetas)
+        dimension = np.linalg.matrix_rank(points - points[0], tol=1e-9)
+        thetas, passed = np.array([self._lifted(theta) for theta in training.thetas]), 0
+        for trial in range(100 * dimension if dimension > 1 else 0):
+            corners = thetas[generator.choice(len(thetas), dimension + 1, replace=False)]
+            shares = generator.dirichlet(np.ones(dimension + 1))
+            theta = training.mix(corners, shares) if trial % 3 else shares @ corners
+            passed = 0 if self.serve(theta) else passed + 1
+            if passed >= 3 * dimension:
+                return
+
+
+def greedy_block(
+    data: PatchData,
+    training: Training,
+    method: Method,
+    cut: Cut,
+    boundary: np.ndarray,
+    small: Sequence[str],
+) -> Block:
+    """A block that holds the threshold at the training values and between them.
+
+    Args:
+        boundary: Columns of Dirichlet data, whose lifts the block corrects for the parameter.
+    """
+    if not carries_modes(data, method):
+        return bare_block(LocalProblem(data, training.reference, method), small)
+    greedy = _Greedy(data, training, method, cut, boundary)
+    points = training.positions(np.vstack([training.reference, training.thetas]))
+    distances = np.linalg.norm(points[1:] - points[0], axis=1).round(9)
+    for index in np.argsort(distances, kind="stable"):
+        if distances[index] > 0:
+            greedy.serve(training.thetas[index])
+    for i, j in training.neighbours():
+        greedy.bisect(training.thetas[i], training.thetas[j])
+    greedy.sample()
+    block = finish(greedy.problem, greedy.functions, greedy.eigenvalues, greedy.kept, small)
+    block.response = greedy.response
+    return block
+
+
+def pooled_block(
+    data: PatchData, training: Training, method: Method, cuts: Sequence[Cut], small: Sequence[str]
+) -> Block:
+    """The paper's offline space: pooled snapshots, reduced with the averaged coefficient."""
+    average = LocalProblem(data, training.reference, method)
+    if not carries_modes(data, method):
+        return bare_block(average, small)
+    parts = []
+    for theta in training.thetas:
+        snapshots = take_snapshots(LocalProblem(data, theta, method), cuts)
+        # Spare random snapshots are not converged, and would fill the pool with noise.
+        random = isinstance(method.snapshots, Randomized)
+        parts.append(select_modes(snapshots, cuts)[0] if random else snapshots.functions)
+    modes, eigenvalues, kept = select_modes(compressed(pooled(average, parts)), cuts)
+    sources, response = source_functions(average)
+    block = finish(average, np.hstack([modes, sources]), eigenvalues, kept, small)
+    block.response = response * training.scale(training.reference)
+    return block

@@ -1,0 +1,50 @@
+"""Errors against a reference solution."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+import ufl
+from dolfinx import fem
+
+from ..fine.checks import space_of
+
+
+class Errors(NamedTuple):
+    """Relative errors in the energy norm and in the kappa-weighted L2 norm."""
+
+    energy: float
+    l2: float
+
+
+def relative_errors(
+    uh: fem.Function, reference: fem.Function, a: ufl.Form, kappa: Any = 1.0
+) -> Errors:
+    """Compare a solution with a reference: a fine, snapshot or offline solution. Collective.
+
+    Args:
+        uh: The solution.
+        reference: A function in the same space.
+        a: The form whose energy is measured.
+        kappa: The weight of the L2 norm. A tensor counts by its trace.
+    """
+    V = space_of(a, "a")
+    for name, function in (("uh", uh), ("reference", reference)):
+        if not isinstance(function, fem.Function):
+            raise TypeError(
+                f"{name} must be a dolfinx.fem.Function, not {type(function).__name__}."
+            )
+        if function.function_space != V:
+            raise ValueError(f"{name} must be in the function space of a.")
+    w, weight = fem.Function(V), ufl.as_ufl(kappa)
+    weight = ufl.tr(weight) if weight.ufl_shape else weight
+    forms = fem.form([ufl.action(ufl.action(a, w), w), weight * ufl.inner(w, w) * ufl.dx])
+    norms = []
+    for values in (uh.x.array - reference.x.array, reference.x.array):
+        w.x.array[:] = values
+        w.x.scatter_forward()
+        norms.append([abs(V.mesh.comm.allreduce(fem.assemble_scalar(form))) for form in forms])
+    ratios = (
+        error / size if size else (np.inf if error else 0.0)
+        for error, size in zip(*norms, strict=True)
+    )
+    return Errors(*(float(np.sqrt(ratio)) for ratio in ratios))

@@ -1,0 +1,59 @@
+"""Parts of the domain that no Dirichlet condition holds: closed reservoirs and free bodies."""
+
+import numpy as np
+from scipy import sparse
+
+from ..arrays import describe_point
+from ..fine.nodes import FineNodes
+from ..parallel import total
+
+# The share of a load that may be out of balance, as rounding and quadrature leave it.
+_IMBALANCE = 1e-6
+
+
+class Floating:
+    """The motions that a problem leaves undetermined. Solutions have zero mean against them."""
+
+    def __init__(self, fine: FineNodes, motions: sparse.csc_array) -> None:
+        self._fine, self._motions, self.count = fine, motions, motions.shape[1]
+        if self.count:
+            volumes = np.repeat(fine.unit_load[: fine.index_map.size_local], fine.block_size)
+            self._weighted = sparse.csc_array(motions.multiply(volumes[:, None]))
+            self._inverse = np.linalg.inv(total(fine.comm, (motions.T @ self._weighted).toarray()))
+
+    def sums(self, loads: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The net and the gross work of some rows of loads on each motion."""
+        works = [loads @ self._motions, np.abs(loads) @ abs(self._motions)]
+        net, gross = total(self._fine.comm, works)
+        return net, gross
+
+    def refuse_imbalance(self, net: np.ndarray, gross: np.ndarray, name: str) -> None:
+        """Refuse loads, given by their `sums`, for which the problem has no solution."""
+        excess = np.abs(net) - _IMBALANCE * gross
+        if not np.any(excess > 0):
+            return
+        fine, motions = self._fine, self._motions
+        worst = np.unravel_index(excess.argmax(), excess.shape)
+        nodes = motions[:, [worst[1]]].nonzero()[0][:1] // fine.block_size
+        place = np.vstack(fine.comm.allgather(fine.points[nodes]))[0]
+        what = "Sources and sinks" if fine.block_size == 1 else "Forces and moments"
+        raise ValueError(
+            f"{name} does not balance: its net is {abs(net[worst]) / gross[worst]:.3g} of its "
+            f"gross size on the part of the mesh around {describe_point(place)}, which no "
+            f"Dirichlet condition holds. {what} must sum to zero there."
+        )
+
+    def balanced(self, load: np.ndarray) -> np.ndarray:
+        """The load without what rounding left out of balance."""
+        if not self.count:
+            return load
+        return load - self._weighted @ (
+            self._inverse @ total(self._fine.comm, load @ self._motions)
+        )
+
+    def centred(self, values: np.ndarray) -> np.ndarray:
+        """The function with zero mean."""
+        if not self.count:
+            return values
+        moments = total(self._fine.comm, values @ self._weighted)
+        return values - self._motions @ (self._inverse @ moments)

@@ -1,0 +1,129 @@
+"""The container of a saved space: an uncompressed ``.npz``, written atomically by rank 0."""
+
+import contextlib
+import json
+import math
+import os
+import uuid
+import zipfile
+from collections.abc import Iterator, Sequence
+from pathlib import Path
+from typing import Any
+
+from mpi4py import MPI
+from mpi4py.util import pkl5
+
+import numpy as np
+
+from ..parallel import raise_together
+
+FORMAT, VERSION = "dolfinx-gmsfem", 1
+
+type Arrays = dict[str, np.ndarray]
+
+
+class _Writer:
+    """Writes beside the target. After an error it takes more arrays, so no sender is blocked."""
+
+    def __init__(self, path: Path) -> None:
+        self._path = path
+        self._scratch = path.with_name(f".{path.name[:100]}.{uuid.uuid4().hex[:8]}.part")
+        self._stack = contextlib.ExitStack()
+        self.error: BaseException | None = None
+        with self._guard():
+            self._stream = self._stack.enter_context(self._scratch.open("xb"))
+            self._zip = self._stack.enter_context(zipfile.ZipFile(self._stream, "w"))
+
+    @contextlib.contextmanager
+    def _guard(self) -> Iterator[None]:
+        try:
+            yield
+        except (Exception, KeyboardInterrupt) as error:
+            if isinstance(error, OSError) and error.filename:
+                error.filename = str(self._path)
+            self.error = error
+
+    def add(self, arrays: Arrays) -> None:
+        with self._guard():
+            for name, array in arrays.items() if self.error is None else ():
+                with self._zip.open(name + ".npy", "w", force_zip64=True) as member:
+                    np.lib.format.write_array(member, array, allow_pickle=False)
+
+    def commit(self) -> None:
+        with self._guard():
+            if self.error is None:
+                self._zip.close()
+                self._stream.flush()
+                os.fsync(self._stream.fileno())
+                os.replace(self._scratch, self._path)
+
+    def close(self) -> None:
+        with contextlib.suppress(OSError, ValueError):
+            self._stack.close()
+        with contextlib.suppress(OSError):
+            self._scratch.unlink(missing_ok=True)
+
+
+def write(
+    comm: MPI.Intracomm,
+    path: str | os.PathLike,
+    header: dict[str, Any],
+    shared: Arrays,
+    chunks: Iterator[Arrays],
+    counts: Sequence[int],
+) -> None:
+    """Write a header, some arrays and each rank's chunks. Rank 0 holds one chunk at a time."""
+    target, error = Path(os.path.realpath(path)), None
+    channel = pkl5.Intracomm(comm.Dup())
+    if comm.rank == 0:
+        text = json.dumps({"format": FORMAT, "version": VERSION, "chunks": sum(counts), **header})
+        with contextlib.closing(_Writer(target)) as writer:
+            writer.add({"header": np.frombuffer(text.encode(), dtype=np.uint8), **shared})
+            for number, rank in enumerate(np.repeat(np.arange(comm.size), counts).tolist()):
+                chunk = channel.recv(source=rank) if rank else next(chunks)
+                writer.add({f"chunk{number}/{name}": array for name, array in chunk.items()})
+            writer.commit()
+        error = writer.error
+    else:
+        for chunk in chunks:
+            channel.ssend(chunk, dest=0)
+    channel.Free()
+    raise_together(comm, error)
+
+
+class Reader:
+    """Reads a saved space on one rank."""
+
+    def __init__(self, archive: zipfile.ZipFile) -> None:
+        self._zip = archive
+
+    def __call__(self, name: str) -> np.ndarray:
+        """One array. Reading a member to its end verifies its checksum."""
+        content = self._zip.open(name + ".npy")
+        with content:
+            if np.lib.format.read_magic(content) != (1, 0):
+                raise ValueError("unknown array format")
+            shape, fortran, dtype = np.lib.format.read_array_header_1_0(content)
+            data = content.read()
+        if dtype.kind not in "fiu" or len(data) != math.prod(shape) * dtype.itemsize:
+            raise ValueError(f"{name} is malformed")
+        array = np.frombuffer(data, dtype).reshape(shape, order="F" if fortran else "C")
+        return array.astype(dtype.newbyteorder("="))
+
+    def header(self) -> dict[str, Any]:
+        """The JSON header."""
+        return dict(json.loads(self("header").tobytes()))
+
+
+@contextlib.contextmanager
+def reading(path: str | os.PathLike) -> Iterator[Reader]:
+    """Open a file. Whatever goes wrong with its content becomes a ValueError."""
+    with open(os.fspath(path), "rb") as stream:
+        try:
+            with zipfile.ZipFile(stream) as archive:
+                yield Reader(archive)
+        except Exception as error:
+            raise ValueError(
+                f"{path} is truncated or damaged, or is not a saved multiscale space "
+                f"({type(error).__name__}: {error})."
+            ) from error

@@ -1,0 +1,127 @@
+"""The blocks of all vertices as one distributed basis: the prolongation, and P^T A P."""
+
+import functools
+
+from petsc4py import PETSc
+
+import numpy as np
+from scipy import sparse
+
+from ..arrays import offsets, ranges
+from ..coarse.layout import Layout
+from ..local.block import Block
+from ..parallel import exchange, multiply, total
+from ..runtime import one_blas_thread
+
+
+class Basis:
+    """Coarse unknowns are numbered by rank, then by vertex. Construction is collective.
+
+    Attributes:
+        sizes: The number of functions of each vertex.
+        starts: The first coarse unknown of each vertex.
+    """
+
+    def __init__(self, layout: Layout, blocks: list[Block]) -> None:
+        self.layout, self.blocks, self.comm = layout, blocks, layout.comm
+        self.vertices = np.array([patch.vertex for patch in layout.patches], dtype=np.int64)
+        self.sizes = self.by_vertex([block.size for block in blocks]).astype(np.int64)
+        order = np.argsort(layout.owners, kind="stable")
+        self.starts = np.empty_like(self.sizes)
+        self.starts[order] = offsets(self.sizes[order])[:-1]
+        self.dim, self.owned_size = int(self.sizes.sum()), int(self.sizes[self.vertices].sum())
+
+    def by_vertex(self, values: list | np.ndarray) -> np.ndarray:
+        """A value for each patch of each rank, as one array over the vertices."""
+        spread = np.zeros(len(self.layout.owners))
+        spread[self.vertices] = values
+        return total(self.comm, spread)
+
+    @functools.cached_property
+    def prolongation(self) -> PETSc.Mat:
+        """P, with empty rows at the Dirichlet dofs."""
+        layout, owned = self.layout, self.layout.fine.owned_size
+        counts = np.zeros(len(layout.global_dofs))
+        for patch, block in zip(layout.patches, self.blocks, strict=True):
+            counts[layout.dofs(patch.support)] += block.size
+        fixed = layout.nodes["fixed"].ravel()
+        counts[fixed] = 0
+        first = layout.fine.index_map.local_range[0] * layout.block_size
+        here = (layout.global_dofs >= first) & (layout.global_dofs < first + owned)
+        lengths = [layout.window.add(counts * part).astype(PETSc.IntType) for part in (here, ~here)]
+        matrix = PETSc.Mat().createAIJ(
+            ((owned, None), (self.owned_size, self.dim)),
+            nnz=tuple(lengths) if owned else 0,
+            comm=self.comm,
+        )
+        # PETSc skips negative rows.
+        rows = np.where(fixed, -1, layout.global_dofs).astype(PETSc.IntType)
+        for patch, block in zip(layout.patches, self.blocks, strict=True):
+            if block.size:
+                columns = np.arange(block.size) + self.starts[patch.vertex]
+                matrix.setValues(
+                    rows[layout.dofs(patch.support)], columns.astype(PETSc.IntType), block.values
+                )
+        matrix.assemble()
+        return matrix
+
+    def prolong(self, coarse: np.ndarray) -> np.ndarray:
+        """P times a vector."""
+        return multiply(self.prolongation, coarse)
+
+    def restrict(self, fine: np.ndarray) -> np.ndarray:
+        """The transpose of P times a vector."""
+        return multiply(self.prolongation, fine, transpose=True)
+
+    def _with_neighbours(self) -> dict[int, tuple[np.ndarray, np.ndarray]]:
+        """The halo dofs and the values of each block that touches this rank's blocks."""
+        layout, comm = self.layout, self.comm
+        blocks, parcels = {}, [[] for _ in range(comm.size)]  # type: ignore[var-annotated]
+        for patch, block, near in zip(layout.patches, self.blocks, layout.neighbours, strict=True):
+            dofs = layout.dofs(patch.support)
+            blocks[patch.vertex] = (dofs, block.values)
+            for rank in set(layout.owners[near].tolist()) - {comm.rank}:
+                parcels[rank].append((patch.vertex, layout.global_dofs[dofs], block.values))
+        order = np.argsort(layout.global_dofs) if comm.size > 1 else None
+        for parcel in exchange(comm, parcels):
+            for vertex, indices, values in parcel:
+                places = np.searchsorted(layout.global_dofs, indices, sorter=order)
+                dofs = order.take(places, mode="clip")  # type: ignore[union-attr]
+                present = layout.global_dofs[dofs] == indices
+                blocks[vertex] = (dofs[present], values[present])
+        return blocks
+
+    def project(self, matrix: PETSc.Mat) -> PETSc.Mat:
+        """P^T A P for a matrix that couples only the dofs of a cell.
+
+        P is dense on each support, so dense products are several times faster than PETSc's own.
+        """
+        layout, blocks = self.layout, self._with_neighbours()
+        local = layout.submatrix(matrix)
+        outside = np.iinfo(np.int32).max
+        position = np.full(len(layout.global_dofs), outside, dtype=np.int32)
+        lengths, columns, values = [], [np.empty(0, dtype=PETSc.IntType)], [np.empty(0)]
+        with one_blas_thread():
+            for patch, near in zip(layout.patches, layout.neighbours, strict=True):
+                (support, block), dofs = blocks[patch.vertex], layout.dofs(patch.nodes)
+                position[dofs] = np.arange(len(dofs))
+                rows = local[support]
+                # A last row of zeros stands for all dofs outside the patch.
+                structure = (rows.data, position[rows.indices], rows.indptr)
+                images = sparse.csc_array(structure, shape=(len(dofs) + 1, len(support))) @ block
+                near = near[np.argsort(self.starts[near])]
+                products = [
+                    images.take(position.take(others), axis=0, mode="clip").T @ functions
+                    for others, functions in map(blocks.__getitem__, near.tolist())
+                ]
+                position[dofs] = outside
+                row = ranges(self.starts[near], self.sizes[near]).astype(PETSc.IntType)
+                lengths += [len(row)] * block.shape[1]
+                columns.append(np.tile(row, block.shape[1]))
+                values.append(np.hstack(products).ravel())
+        pointers = offsets(np.array(lengths, dtype=np.int64)).astype(PETSc.IntType)
+        return PETSc.Mat().createAIJ(
+            ((self.owned_size, self.dim),) * 2,
+            csr=(pointers, np.concatenate(columns), np.concatenate(values)),
+            comm=self.comm,
+        )

@@ -1,0 +1,67 @@
+"""The function that carries the Dirichlet data into the domain."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from ..fine.terms import Terms
+from ..local.problem import Extension
+from ..parallel import anywhere, shared_errors
+from ..runtime import one_blas_thread
+from .setting import Setting
+
+# Bytes of local factors that a rank keeps for the next change of the boundary values.
+_KEPT_FACTORS = 2**28
+
+
+class Lift:
+    """The sum of chi times a local extension of the data, over the patches that see any."""
+
+    def __init__(self, setting: Setting) -> None:
+        self._setting, layout = setting, setting.layout
+        self.dofs = np.flatnonzero(layout.fixed)
+        fixed = layout.nodes["fixed"].any(axis=1)
+        self._touching = [i for i, patch in enumerate(layout.patches) if fixed[patch.nodes].any()]
+        self._kept: dict[int, Extension] = {}
+
+    def _extensions(self) -> Iterator[tuple[int, Extension]]:
+        missing = [index for index in self._touching if index not in self._kept]
+        yield from self._kept.items()
+        used = sum(extension.factor.nbytes for extension in self._kept.values())
+        for index, data in self._setting.assembler.patches(missing, {"A+"}):
+            extension = Extension(data, self._setting.training.reference)
+            if (used := used + extension.factor.nbytes) <= _KEPT_FACTORS:
+                self._kept[index] = extension
+            yield index, extension
+
+    def _pieces(self, data: np.ndarray) -> Iterator[tuple[int, np.ndarray]]:
+        """The local function of each patch, which chi is to multiply."""
+        layout = self._setting.layout
+        if not self._setting.method.classic:
+            for index, extension in self._extensions():
+                yield index, extension(data[layout.dofs(layout.patches[index].nodes)])
+            return
+        for index in self._touching:
+            patch, bs = layout.patches[index], layout.block_size
+            # The value at the vertex is that at the Dirichlet node where chi is largest.
+            weights = layout.chi(patch).reshape(-1, bs) * layout.nodes["fixed"][patch.nodes]
+            values = data.reshape(-1, bs)[patch.nodes[weights.argmax(axis=0)], np.arange(bs)]
+            yield index, np.tile(values * (weights.max(axis=0) > 0), len(patch.nodes))
+
+    def __call__(self, terms: Terms, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Split the lift of some values into a motion that has no energy, and the rest."""
+        layout = self._setting.layout
+        offset, lift = terms.offset(self.dofs, values), np.zeros(len(layout.fixed))
+        rest = values - offset[self.dofs]
+        if not anywhere(layout.comm, np.any(np.abs(rest) > 1e-14 * np.abs(values))):
+            return offset, lift
+        lift[self.dofs] = rest
+        data = layout.window.read(lift)
+        sums = np.zeros(len(data))
+        with shared_errors(layout.comm), one_blas_thread():
+            for index, piece in self._pieces(data):
+                patch = layout.patches[index]
+                sums[layout.dofs(patch.nodes)] += layout.chi(patch) * piece
+        lift = layout.window.add(sums)
+        lift[self.dofs] = rest
+        return offset, lift

@@ -1,0 +1,125 @@
+"""Loading a saved space, after checking that it belongs to the given problem."""
+
+import os
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+import ufl
+from dolfinx import fem
+
+from ..coarse.grid import CoarseGrid
+from ..fine.forms import Forms
+from ..fine.nodes import FineNodes, as_conditions
+from ..fine.terms import Terms
+from ..local.training import Training
+from ..method import eigenproblems
+from ..parallel import shared_errors
+from ..selection import select
+from . import archive, records
+from .lift import Lift
+from .offline import Offline
+from .setting import checked_nodes, create_setting, same_coefficients, survey_all, term_names
+from .space import MultiscaleSpace
+
+_SHARED = ("coarse_points", "coarse_cells", "fingerprint", "training", "reference")
+_FACTS = ("parametric", "element", "mesh", "dirichlet", "coarse_cell", "boundary_columns")
+
+
+def _read_header(path: str | os.PathLike) -> dict[str, Any]:
+    with archive.reading(path) as read:
+        header = read.header()
+        if header["format"] != archive.FORMAT or not header["version"] >= 1:
+            raise ValueError("unknown format")
+    if header["version"] > archive.VERSION:
+        raise ValueError(
+            f"{path} has format version {header['version']}, which is newer than version "
+            f"{archive.VERSION} of this dolfinx-gmsfem. Upgrade the package."
+        )
+    with archive.reading(path) as read:
+        method = records.method_from(header["method"])
+        return {
+            **header,
+            **{name: header[name] for name in _FACTS},
+            **{name: read(name) for name in _SHARED},
+            "box": np.array(header["box"], dtype=float),
+            "coarse_axes": header["coarse_axes"] and tuple(header["coarse_axes"]),
+            "method": method,
+            "selection": select(**header["selection"], problems=eigenproblems(method)),
+        }
+
+
+def _compare(path: Any, saved: dict[str, Any], fine: FineNodes, fixed: np.ndarray) -> None:
+    element, box = records.describe_element(fine.V), np.array([fine.lower, fine.upper])
+    if not isinstance(saved["element"], dict) or saved["element"].get("cell") != element["cell"]:
+        raise ValueError(f"{path} was saved for a different mesh, with other cells and elements.")
+    if saved["element"] != element:
+        then, now = (
+            f"degree {e.get('degree')}, shape {e.get('shape')}" for e in (saved["element"], element)
+        )
+        raise ValueError(f"{path} was saved for a different element ({then}; a has {now}).")
+    moved = (
+        saved["box"].shape != box.shape
+        or np.abs(saved["box"] - box).max() > 1e-9 * np.ptp(box, axis=0).max()
+    )
+    if saved["mesh"] != fine.checksum() or moved:
+        raise ValueError(f"{path} was saved for a different mesh.")
+    if saved["dirichlet"] != fine.checksum(fixed):
+        raise ValueError(f"{path} was saved for a different Dirichlet boundary than that of bcs.")
+
+
+def load_space(
+    path: str | os.PathLike,
+    a: ufl.Form | Sequence[ufl.Form],
+    *,
+    bcs: Sequence[fem.DirichletBC] = (),
+    theta: Callable[[Any], Sequence[float]] | None = None,
+) -> MultiscaleSpace:
+    """Read a space that `MultiscaleSpace.save` wrote, on any number of ranks. Collective.
+
+    Args:
+        path: A file that every rank can read.
+        a: The form that the space was built for, or the terms of a parametric one.
+        bcs: Conditions on the same dofs as then.
+        theta: For a parametric space, its function of the parameter. A file holds no code.
+
+    Raises:
+        OSError: If the file cannot be opened.
+        ValueError: If it is damaged or newer than this package, or was saved for a different
+            mesh, element, coefficient or Dirichlet boundary.
+    """
+    listed = isinstance(a, list | tuple) and len(a) > 0
+    forms = list(a) if listed else [a]
+    names = term_names("a", len(forms), listed)
+    conditions, fine = as_conditions(bcs), checked_nodes(forms, names)
+    with shared_errors(fine.comm):
+        saved = _read_header(path)
+    if saved["parametric"] and not (listed and callable(theta)):
+        raise ValueError(f"{path} holds a parametric space. Pass its list of forms, and theta=.")
+    if not saved["parametric"] and (listed or theta is not None):
+        raise ValueError(f"{path} holds a space without parameters. Pass one form, and no theta.")
+    fixed = fine.dirichlet_dofs(conditions)
+    _compare(path, saved, fine, fixed)
+    compiled = Forms(fine.V.mesh, forms, names)
+    cells = survey_all(fine, compiled, {})
+    if not same_coefficients(fine, cells.fingerprint, saved["fingerprint"]):
+        raise ValueError(f"{path} was saved for a different coefficient or form than a.")
+    terms, thetas, method = Terms(fine, compiled), saved["training"], saved["method"]
+    positive = bool(cells.semidefinite.all() and np.all(thetas >= 0))
+    training = Training(thetas, saved["reference"], terms.sizes if listed else np.ones(1), positive)
+    grid = CoarseGrid.from_arrays(
+        fine.comm, *(saved["coarse_" + name] for name in ("points", "cells", "cell", "axes"))
+    )
+    setting = create_setting(terms, cells, training, theta, grid, fixed, method)
+    layout = setting.layout
+    with shared_errors(fine.comm), archive.reading(path) as read:
+        wanted = {patch.vertex for patch in layout.patches}
+        found = records.read_records(read, saved, len(eigenproblems(method)), wanted)
+        on_halo = np.zeros((len(layout.global_dofs), saved["boundary_columns"]))
+        blocks = [
+            records.block_from(layout, p, found.pop(p.vertex), on_halo) for p in layout.patches
+        ]
+    boundary = np.empty((fine.owned_size, on_halo.shape[1]))
+    for k, column in enumerate(on_halo.T):
+        boundary[:, k] = layout.window.add(column.copy())
+    return MultiscaleSpace(Offline(setting, saved["selection"], blocks, Lift(setting), boundary))

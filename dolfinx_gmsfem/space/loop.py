@@ -1,0 +1,97 @@
+"""The loop over a rank's patches, which shares progress and errors with the other ranks."""
+
+import contextlib
+import sys
+import time
+from collections.abc import Callable, Generator
+from typing import Any
+
+from mpi4py import MPI
+
+import numpy as np
+
+from ..arrays import describe_point
+from ..coarse.layout import Layout
+from ..local.assembly import PatchData
+from ..parallel import raise_together
+from ..runtime import one_blas_thread
+
+_QUIET_SECONDS = 1.0
+
+
+class _Bar:
+    """A progress bar on standard error. By default it needs a terminal and a long build."""
+
+    def __init__(self, comm: MPI.Intracomm, total: int, progress: bool | None) -> None:
+        terminal = sys.stderr is not None and sys.stderr.isatty()
+        self._on = comm.rank == 0 and (terminal if progress is None else progress)
+        self._total, self._start, self._shown = total, time.monotonic(), -1
+        self._delay = _QUIET_SECONDS if progress is None else 0.0
+
+    def show(self, done: int) -> None:
+        elapsed, percent = time.monotonic() - self._start, 100 * done // max(self._total, 1)
+        if self._on and percent != self._shown and elapsed >= self._delay:
+            self._shown = percent
+            bar = "#" * (percent * 30 // 100)
+            sys.stderr.write(f"\rPatches [{bar:<30}] {done}/{self._total}, {elapsed:.0f} s")
+            sys.stderr.flush()
+
+    def close(self) -> None:
+        if self._shown >= 0:
+            sys.stderr.write("\n")
+
+
+class _Tally:
+    """Sums patches done, failures and finished ranks, without making any rank wait."""
+
+    def __init__(self, comm: MPI.Intracomm) -> None:
+        self._comm, self._request = comm, None
+        self._sent, self._sums = np.zeros(3, dtype=np.int64), np.zeros(3, dtype=np.int64)
+        self.done, self.over = 0, False
+
+    def update(self, done: int, failed: bool, finished: bool) -> None:
+        if self._request is None:
+            self._sent[:] = done, failed, finished
+            self._request = self._comm.Iallreduce(self._sent, self._sums)
+        if self._request is not None and self._request.Test():
+            self._request, self.done = None, int(self._sums[0])
+            # All ranks see the same sums, so all stop at the same round.
+            self.over = bool(self._sums[1] or self._sums[2] == self._comm.size)
+
+
+def for_each_patch(
+    layout: Layout,
+    patches: Generator[tuple[int, PatchData]],
+    work: Callable[[int, PatchData], Any],
+    progress: bool | None,
+) -> list[Any]:
+    """The result of ``work`` for each patch. An error or Ctrl-C on one rank stops all at once."""
+    comm, results = layout.comm, [None] * len(layout.patches)
+    bar, tally = _Bar(comm, int(np.sum(layout.owners >= 0)), progress), _Tally(comm)
+    error: BaseException | None = None
+    done = 0
+    try:
+        with one_blas_thread(), contextlib.closing(patches):
+            for index, data in patches:
+                try:
+                    results[index] = work(index, data)
+                except ValueError as cause:
+                    place = describe_point(layout.grid.points[layout.patches[index].vertex])
+                    raise ValueError(f"At the coarse vertex {place}: {cause}") from cause
+                done += 1
+                tally.update(done, False, False)
+                bar.show(tally.done)
+                if tally.over:
+                    break
+    except (Exception, KeyboardInterrupt) as cause:
+        error = cause
+    while not tally.over:
+        try:
+            tally.update(done, error is not None, True)
+            bar.show(tally.done)
+            time.sleep(0.001)
+        except KeyboardInterrupt as cause:
+            error = cause
+    bar.close()
+    raise_together(comm, error)
+    return results

@@ -1,0 +1,91 @@
+"""The result of an offline stage, as the solvers see it."""
+
+import functools
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+from mpi4py import MPI
+from petsc4py import PETSc
+
+import numpy as np
+
+from ..local.block import Block
+from ..method import DEFAULT_EIGENPROBLEM, bounds_error, eigenproblems
+from ..parallel import total
+from ..runtime import warn
+from ..selection import Selection
+from .basis import Basis
+from .lift import Lift
+from .screen import Screen
+from .setting import Setting
+
+# For each eigenproblem that can tell: the scaled eigenvalue below which a mode is surely needed.
+_NEEDED = {DEFAULT_EIGENPROBLEM: 1.0, "A/S": 0.05, "A+/S": 0.05, "A+/S+": 0.05}
+# With all modes of A+/B up to here, the two-level method converges at any contrast.
+_ROBUST = 10.0
+
+
+def misses_modes(
+    comm: MPI.Intracomm,
+    names: Sequence[str],
+    left_out: Sequence[Sequence[float]],
+    balances: Sequence[float],
+) -> bool:
+    """Whether the first eigenvalues left out on some patch are those of high-contrast features."""
+    telling = [(k, name) for k, name in enumerate(names) if name in _NEEDED]
+    missing = bool(telling) and any(
+        all(
+            values[k] < _NEEDED[name] * (1.0 if name == DEFAULT_EIGENPROBLEM else balance)
+            for k, name in telling
+        )
+        for values, balance in zip(left_out, balances, strict=True)
+    )
+    return bool(comm.allreduce(missing, op=MPI.LOR))
+
+
+def warn_of_missing_modes(lambda_star: float) -> None:
+    """Say that a space is too small for the contrast."""
+    warn(
+        f"Lambda* = {lambda_star:.3g} shows that needed modes were left out, so the error can be "
+        "large. Keep more modes, or give tol."
+    )
+
+
+@dataclass(eq=False)
+class Offline:
+    """The blocks of a space, and what is derived from them on first use, collectively.
+
+    Attributes:
+        boundary: For a parametric space, columns of values on the owned dofs. It holds its
+            tolerance for Dirichlet data in their span.
+    """
+
+    setting: Setting
+    selection: Selection
+    blocks: list[Block]
+    lift: Lift
+    boundary: np.ndarray
+
+    def __post_init__(self) -> None:
+        layout, names = self.setting.layout, eigenproblems(self.setting.method)
+        self.basis, self.screen = Basis(layout, self.blocks), Screen(layout, self.blocks)
+        left_out = np.array([block.first_left_out() for block in self.blocks])
+        left_out = left_out.reshape(-1, len(names))
+        least = total(layout.comm, left_out.min(axis=0, initial=np.inf), MPI.MIN)
+        self.lambda_star = float(least[0])
+        balances = [block.balance for block in self.blocks]
+        self.misses_modes = misses_modes(layout.comm, names, left_out.tolist(), balances)
+        # Whether a few steps of the two-level method reveal the whole error.
+        self.robust = bounds_error(self.setting.method) and bool(
+            least[names.index(DEFAULT_EIGENPROBLEM)] >= _ROBUST
+        )
+
+    @functools.cached_property
+    def projections(self) -> list[PETSc.Mat]:
+        """The coarse matrix of each term."""
+        return [self.basis.project(matrix) for matrix in self.setting.terms.matrices]
+
+    def warn_if_short(self) -> None:
+        """Warn if Lambda* shows that needed modes were left out."""
+        if self.misses_modes:
+            warn_of_missing_modes(self.lambda_star)

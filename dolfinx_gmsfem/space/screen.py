@@ -1,0 +1,63 @@
+"""A cheap bound on the part of a load that the source modes miss."""
+
+import functools
+
+from mpi4py import MPI
+
+import numpy as np
+from scipy import sparse
+
+from ..arrays import offsets
+from ..coarse.layout import Layout
+from ..local.block import Block
+from ..parallel import anywhere, total
+
+
+class Screen:
+    """With w a source mode, the integral of w (f - c)^2 bounds the energy that it misses of f.
+
+    This holds for a scalar problem with a maximum principle, and is a guide for others.
+    """
+
+    def __init__(self, layout: Layout, blocks: list[Block]) -> None:
+        self._layout, self._blocks = layout, blocks
+
+    @functools.cached_property
+    def _weights(self) -> tuple[sparse.csr_array, np.ndarray, np.ndarray]:
+        """w over the nodal volumes, a row for each patch and component; and the unit load."""
+        layout, bs = self._layout, self._layout.block_size
+        lengths, columns, values = [], [np.empty(0, dtype=np.int32)], [np.empty(0)]
+        for patch, block in zip(layout.patches, self._blocks, strict=True):
+            nodes = patch.nodes if block.response.size else patch.nodes[:0]
+            lengths += [len(nodes)] * bs
+            columns.append(layout.dofs(nodes).reshape(-1, bs).T.ravel())
+            values.append(block.response.reshape(-1, bs).T.ravel())
+        owned = layout.fine.index_map.size_local
+        volumes = layout.window.read(np.repeat(layout.fine.volumes[:owned], bs))
+        indices = np.concatenate(columns)
+        pointers = offsets(np.array(lengths, dtype=np.int64))
+        weights = sparse.csr_array(
+            (np.concatenate(values) / volumes[indices], indices, pointers),
+            shape=(len(lengths), len(volumes)),
+        )
+        unit = np.repeat(layout.nodes["unit load"], bs)
+        return weights, unit, weights @ unit**2
+
+    def _is_constant(self, load: np.ndarray) -> bool:
+        layout, bs = self._layout, self._layout.block_size
+        load = load.reshape(-1, bs)
+        unit = layout.fine.unit_load[: len(load), None] * ~layout.fixed.reshape(-1, bs)
+        sums = total(layout.comm, [np.einsum("ic,ic->c", unit, x) for x in (load, unit)])
+        levels = sums[0] / np.where(sums[1] > 0, sums[1], 1.0)
+        size = total(layout.comm, np.abs(load).max(initial=0.0), MPI.MAX)
+        return not anywhere(layout.comm, np.abs(load - levels * unit).max(initial=0) > 1e-11 * size)
+
+    def missed(self, load: np.ndarray) -> np.ndarray:
+        """The bound for each of this rank's patches. The load is zero on the Dirichlet dofs."""
+        layout = self._layout
+        if self._is_constant(load):
+            return np.zeros(len(layout.patches))
+        (weights, unit, units), values = self._weights, layout.window.read(load)
+        captured = (weights @ (values * unit)) ** 2 / np.where(units > 0, units, 1.0)
+        missed = np.maximum(weights @ values**2 - captured, 0.0)
+        return missed.reshape(-1, layout.block_size).sum(axis=1)

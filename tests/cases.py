@@ -1,0 +1,186 @@
+"""Model problems, and DOLFINx's own fine solve to judge them by."""
+
+import functools
+import json
+import os
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from mpi4py import MPI
+
+import numpy as np
+import pytest
+import ufl
+from dolfinx import fem, mesh
+from dolfinx.fem import petsc
+from scipy import sparse
+
+import dolfinx_gmsfem as gms
+
+WORLD = MPI.COMM_WORLD
+ROOT = Path(__file__).parent.parent
+REFERENCE = json.loads((ROOT / "tests/reference/values.json").read_text())
+QUAD, HEX = mesh.CellType.quadrilateral, mesh.CellType.hexahedron
+DIRECT = {
+    "ksp_type": "preonly",
+    "pc_type": "cholesky",
+    "pc_factor_mat_solver_type": "mumps",
+    "ksp_error_if_not_converged": True,
+}
+
+
+def data_file(name):
+    if "GMSFEM_DATA" not in os.environ:
+        pytest.skip("set GMSFEM_DATA to the folder with the SPE10 files")
+    return Path(os.environ["GMSFEM_DATA"]) / name
+
+
+def mask(name, contrast):
+    return np.where(np.load(ROOT / "tests/reference/masks.npz")[name], contrast, 1.0)
+
+
+def everywhere(x):
+    return np.ones(x.shape[1], dtype=bool)
+
+
+def dirichlet(V, values, where=everywhere):
+    """A condition, and the function that holds its values."""
+    tdim = V.mesh.topology.dim
+    facets = mesh.locate_entities_boundary(V.mesh, tdim - 1, where)
+    V.mesh.topology.create_connectivity(tdim - 1, tdim)
+    g = fem.Function(V)
+    g.interpolate(values)
+    return fem.dirichletbc(g, fem.locate_dofs_topological(V, tdim - 1, facets)), g
+
+
+@dataclass
+class Case:
+    V: fem.FunctionSpace
+    a: ufl.Form
+    L: ufl.Form
+    bcs: list
+    kappa: Any = None
+    f: Any = None
+    g: Any = None
+
+    @property
+    def v(self):
+        return ufl.TestFunction(self.V)
+
+    @property
+    def mass(self):
+        return self.kappa * ufl.inner(ufl.TrialFunction(self.V), self.v) * ufl.dx
+
+    def fine(self, L=None, a=None):
+        options = (
+            DIRECT if self.bcs else {**DIRECT, "mat_mumps_icntl_24": 1, "mat_mumps_cntl_3": 1e-12}
+        )
+        return petsc.LinearProblem(
+            a or self.a, L or self.L, bcs=self.bcs, petsc_options=options, petsc_options_prefix="t_"
+        ).solve()
+
+    @functools.cached_property
+    def reference(self):
+        return self.fine()
+
+    def integral(self, form):
+        return self.V.mesh.comm.allreduce(fem.assemble_scalar(fem.form(form)))
+
+    def energy(self, w, a=None):
+        return self.integral(ufl.action(ufl.action(a or self.a, w), w))
+
+    def error(self, uh, reference=None, a=None):
+        reference = self.reference if reference is None else reference
+        difference = fem.Function(self.V)
+        difference.x.array[:] = uh.x.array - reference.x.array
+        return np.sqrt(abs(self.energy(difference, a)) / self.energy(reference, a))
+
+    def space(self, coarse, **options):
+        return gms.multiscale_space(self.a, coarse, bcs=self.bcs, **options)
+
+    def problem(self, space, L=None, **options):
+        return gms.LinearProblem(self.a, L or self.L, space, bcs=self.bcs, **options)
+
+    def galerkin_error(self, space):
+        return self.error(self.problem(space).solve(check=False))
+
+
+def diffusion(msh, kappa, degree=1, f=1.0, g=lambda x: x[0], where=everywhere):
+    """-div(kappa grad u) = f, with kappa an array, a UFL expression or a number."""
+    V = fem.functionspace(msh, ("Lagrange", degree))
+    if isinstance(kappa, np.ndarray):
+        kappa = gms.fields.on_mesh(msh, kappa)
+    elif isinstance(kappa, float):
+        kappa = fem.Constant(msh, kappa)
+    u, v, load = ufl.TrialFunction(V), ufl.TestFunction(V), fem.Constant(msh, f)
+    a = ufl.inner(kappa * ufl.grad(u), ufl.grad(v)) * ufl.dx
+    if where is None:
+        return Case(V, a, load * v * ufl.dx, [], kappa, load)
+    bc, values = dirichlet(V, g, where)
+    return Case(V, a, load * v * ufl.dx, [bc], kappa, load, values)
+
+
+def square(kappa, comm=WORLD, **options):
+    """Q1 on the unit square, with a cell for each entry of kappa."""
+    return diffusion(mesh.create_unit_square(comm, *kappa.shape[::-1], QUAD), kappa, **options)
+
+
+def channels(n=40, contrast=1e4, comm=WORLD, **options):
+    return square(gms.fields.channels((n, n), contrast), comm, **options)
+
+
+def spe10(layer, closed=False):
+    kappa = np.load(data_file("spe10_model2_kx.npz"))["kx"][layer - 1]
+    msh = mesh.create_rectangle(WORLD, [[0, 0], [1200, 2200]], [60, 220], QUAD)
+
+    def sides(x):
+        return np.isclose(x[0], 0) | np.isclose(x[0], 1200)
+
+    return diffusion(
+        msh, kappa, f=0.0, g=lambda x: 1 - x[0] / 1200, where=None if closed else sides
+    )
+
+
+def elasticity(msh, stiffness, degree=1):
+    """A composite without conditions, under gravity."""
+    gdim = msh.geometry.dim
+    V = fem.functionspace(msh, ("Lagrange", degree, (gdim,)))
+    E, u, v = gms.fields.on_mesh(msh, stiffness), ufl.TrialFunction(V), ufl.TestFunction(V)
+    strain = ufl.inner(ufl.sym(ufl.grad(u)), ufl.sym(ufl.grad(v)))
+    f = fem.Constant(msh, -np.eye(gdim)[-1])
+    a = E * (2 * strain + 1.5 * ufl.div(u) * ufl.div(v)) * ufl.dx
+    return Case(V, a, ufl.inner(f, v) * ufl.dx, [], E, f)
+
+
+def wells(case, points, rates):
+    """A load with each rate spread over the cell nearest to its point, and its function."""
+    msh = case.V.mesh
+    f = fem.Function(fem.functionspace(msh, ("DG", 0)))
+    centres = f.function_space.tabulate_dof_coordinates()[:, : msh.geometry.dim]
+    for point, rate in zip(points, rates, strict=True):
+        distances = np.linalg.norm(centres - point, axis=1)
+        cell = fem.Function(f.function_space)
+        cell.x.array[:] = distances == msh.comm.allreduce(distances.min(initial=np.inf), MPI.MIN)
+        f.x.array[:] += rate * cell.x.array / case.integral(cell * ufl.dx)
+    return f * case.v * ufl.dx, f
+
+
+def to_scipy(matrix):
+    """A whole PETSc matrix, on every rank."""
+    pointers, columns, values = matrix.getValuesCSR()
+    shape = (len(pointers) - 1, matrix.getSize()[1])
+    rows = sparse.csr_array((values, columns, pointers), shape=shape)
+    return sparse.vstack(matrix.comm.tompi4py().allgather(rows), format="csr")
+
+
+def assembled(form):
+    matrix = petsc.assemble_matrix(fem.form(form))
+    matrix.assemble()
+    return to_scipy(matrix)
+
+
+def gathered(function):
+    V = function.function_space
+    owned = V.dofmap.index_map.size_local * V.dofmap.index_map_bs
+    return np.concatenate(V.mesh.comm.allgather(function.x.array[:owned]))

@@ -1,0 +1,37 @@
+import os
+
+os.environ.setdefault("PYVISTA_OFF_SCREEN", "true")
+os.environ.setdefault("MPLBACKEND", "Agg")
+
+from mpi4py import MPI
+
+import pytest
+from hypothesis import HealthCheck, settings
+
+# Ranks must draw the same examples, and must not shrink them apart.
+settings.register_profile(
+    "seeded", derandomize=True, database=None, deadline=None, suppress_health_check=HealthCheck
+)
+settings.load_profile("seeded")
+
+
+def pytest_collection_modifyitems(config, items):
+    if MPI.COMM_WORLD.size > 1:
+        config.hook.pytest_deselected(items=[i for i in items if i.get_closest_marker("serial")])
+        items[:] = [i for i in items if not i.get_closest_marker("serial")]
+
+
+@pytest.hookimpl(wrapper=True)
+def pytest_runtest_makereport(item, call):
+    report = yield
+    if report.failed and MPI.COMM_WORLD.size > 1:
+        # The other ranks may be waiting for this one.
+        os.write(2, f"\nRank {MPI.COMM_WORLD.rank}: {item.nodeid}\n{report.longrepr}\n".encode())
+        MPI.COMM_WORLD.Abort(1)
+    return report
+
+
+@pytest.fixture
+def shared_path(tmp_path):
+    """A directory that is the same on all ranks."""
+    return MPI.COMM_WORLD.bcast(tmp_path)
