@@ -1,6 +1,6 @@
 """The matrices of each patch, assembled on DOLFINx submeshes."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Generator, Iterator, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -67,7 +67,7 @@ class Assembler:
         self._layout, self._forms, self._terms = layout, forms, terms
         self._constants = forms.constant_values()
 
-    def patches(self, indices: Sequence[int], names: set[str]) -> Iterator[tuple[int, PatchData]]:
+    def patches(self, indices: Sequence[int], names: set[str]) -> Generator[tuple[int, PatchData]]:
         """Yield some of the layout's patches, with the matrices of these names."""
         patches, data = self._layout.patches, self._layout.halo.cell_data
         groups: dict[Shape, list[int]] = {}
@@ -102,7 +102,7 @@ class Assembler:
         data = {k: v for k, v in layout.halo.cell_data.items() if k != "geometry nodes"}
         outer, rows = self._carrier(parent, cells, shape.cells)
         pattern = outer.pattern
-        regions = [("+", outer, rows, slice(None))]
+        regions: list[tuple] = [("+", outer, rows, slice(None))]
         if names & {"A", "S"}:
             # The cells of omega come first.
             inner, rows = self._carrier(parent, cells[shape.inner], shape.cells[shape.inner])

@@ -35,7 +35,12 @@ def select_modes(
     names = eigenproblems(snapshots.problem.method)
     spectra = [snapshots.solve(name)[0] for name in names]
     kept = [cut.count(values) for cut, values in zip(cuts, spectra, strict=True)]
-    return np.hstack(list(map(snapshots.modes, names, kept))), spectra, kept
+    # Of a mode with no weight against its energy on omega+, only rounding is left on omega.
+    modes = [
+        snapshots.modes(name, count) * (np.isfinite(values[:count]) | (name[:2] != "A+"))
+        for name, values, count in zip(names, spectra, kept, strict=True)
+    ]
+    return np.hstack(modes), spectra, kept
 
 
 def source_functions(problem: LocalProblem) -> tuple[np.ndarray, np.ndarray]:
@@ -50,13 +55,6 @@ def source_functions(problem: LocalProblem) -> tuple[np.ndarray, np.ndarray]:
     return functions, response
 
 
-def without_noise(problem: LocalProblem, functions: np.ndarray) -> np.ndarray:
-    """Zero the functions of which only rounding is left on omega."""
-    chi = problem.data.chi / np.abs(problem.data.chi).max()
-    squares = functions * functions
-    return functions * ((chi * chi) @ squares > 1e-22 * squares.sum(axis=0))
-
-
 def finish(
     problem: LocalProblem,
     functions: np.ndarray,
@@ -66,7 +64,6 @@ def finish(
 ) -> Block:
     """Make a block of functions on omega+, with the local matrices named in ``small``."""
     data = problem.data
-    functions = without_noise(problem, functions)
     basis, coordinates = orthonormalize(functions, problem.matrix("B").dot)
     values = basis.take(data.support, axis=0) * data.chi[data.support, None]
     values[data.fixed[data.support]] = 0.0

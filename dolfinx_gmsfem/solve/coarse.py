@@ -55,7 +55,8 @@ class CoarseSolver:
             raise ValueError(f"petsc_options_prefix must be a non-empty string, not {prefix!r}.")
         self._comm, self._prefix = comm, prefix
         self._options = {key.lstrip("-"): value for key, value in (options or {}).items()}
-        self._level, self._solver = 0, None
+        self._level = 0
+        self._solver: Any = None
         self.precise = self._direct = True
 
     def _create(self) -> PETSc.KSP:
@@ -128,7 +129,6 @@ class CoarseSolver:
 
     def _solve_once(self, loads: np.ndarray) -> np.ndarray:
         solver, result = self._solver, np.zeros(loads.shape, order="F")
-        assert solver is not None
         if loads.ndim == 1:
             with (
                 as_vec(np.ascontiguousarray(loads), self._comm) as b,

@@ -62,7 +62,7 @@ def with_load_responses(query: Query, error: float) -> Offline | None:
     """
     system, offline = query.system, query.system.offline
     missed = offline.screen.missed(query.load) / offline.setting.training.scale(system.theta)
-    count = total(system.comm, np.count_nonzero(missed))
+    count = int(total(system.comm, np.count_nonzero(missed)))
     marked = missed > (0.1 * error) ** 2 * system.energy(query.solution) / max(count, 1)
     return add_solutions(offline, system, query.load, marked)
 
@@ -71,7 +71,7 @@ def with_residual_solutions(query: Query) -> Offline | None:
     """Add local solutions for the residual, on the patches that hold most of the error."""
     system, shares = query.system, query.shares()
     ordered = np.sort(system.basis.by_vertex(shares))[::-1]
-    least = ordered[min(np.searchsorted(np.cumsum(ordered), _BULK), len(ordered) - 1)]
+    least = ordered[min(int(np.searchsorted(np.cumsum(ordered), _BULK)), len(ordered) - 1)]
     marked = (shares >= (1 - 1e-6) * least) & (shares > 0)
     return add_solutions(
         system.offline, system, system.residual(query.load, query.solution), marked

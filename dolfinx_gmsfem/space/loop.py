@@ -45,7 +45,8 @@ class _Tally:
     """Sums patches done, failures and finished ranks, without making any rank wait."""
 
     def __init__(self, comm: MPI.Intracomm) -> None:
-        self._comm, self._request = comm, None
+        self._comm = comm
+        self._request: MPI.Request | None = None
         self._sent, self._sums = np.zeros(3, dtype=np.int64), np.zeros(3, dtype=np.int64)
         self.done, self.over = 0, False
 

@@ -1,0 +1,65 @@
+"""What several demos share: options, printing from one rank, timing and the fine solve."""
+
+import argparse
+import time
+from collections.abc import Callable, Sequence
+from pathlib import Path
+from typing import Any
+
+from mpi4py import MPI
+
+import ufl
+from dolfinx import fem, mesh
+from dolfinx.fem import petsc
+
+MUMPS = {
+    "ksp_type": "preonly",
+    "pc_type": "cholesky",
+    "pc_factor_mat_solver_type": "mumps",
+    "ksp_error_if_not_converged": True,
+}
+
+
+def parser(description: str | None) -> argparse.ArgumentParser:
+    """A parser with the option --output."""
+    result = argparse.ArgumentParser(description=(description or "").split("\n\n")[0])
+    result.add_argument("--output", type=Path, default=Path("output"), help="folder for pictures")
+    return result
+
+
+def picture(folder: Path, name: str) -> Path:
+    """The path of a picture, in a folder that then exists."""
+    folder.mkdir(parents=True, exist_ok=True)
+    return folder / name
+
+
+def say(text: str = "") -> None:
+    """Print from rank 0 only."""
+    if MPI.COMM_WORLD.rank == 0:
+        print(text, flush=True)
+
+
+def timed[T](work: Callable[..., T], *args: Any, **options: Any) -> tuple[T, float]:
+    """The result of a call, and the seconds that the slowest rank took."""
+    MPI.COMM_WORLD.barrier()
+    start = time.perf_counter()
+    result = work(*args, **options)
+    return result, MPI.COMM_WORLD.allreduce(time.perf_counter() - start, op=MPI.MAX)
+
+
+def dirichlet(V: fem.FunctionSpace, values: Callable, where: Callable | None = None) -> Any:
+    """A Dirichlet condition on the whole boundary, or on the part that ``where`` marks."""
+    msh, dim = V.mesh, V.mesh.topology.dim - 1
+    msh.topology.create_connectivity(dim, dim + 1)
+    if where is None:
+        facets = mesh.exterior_facet_indices(msh.topology)
+    else:
+        facets = mesh.locate_entities_boundary(msh, dim, where)
+    g = fem.Function(V)
+    g.interpolate(values)
+    return fem.dirichletbc(g, fem.locate_dofs_topological(V, dim, facets))
+
+
+def fine_problem(a: ufl.Form, L: ufl.Form, bcs: Sequence[fem.DirichletBC]) -> petsc.LinearProblem:
+    """DOLFINx's own problem on the fine mesh, solved by MUMPS."""
+    return petsc.LinearProblem(a, L, bcs=bcs, petsc_options=MUMPS, petsc_options_prefix="fine_")
