@@ -1,0 +1,52 @@
+"""Lagrange cells of any degree as linear VTK cells, which slice and outline reliably."""
+
+import functools
+import itertools
+from typing import Any
+
+import basix
+import numpy as np
+
+from ._backend import load
+
+_VTK_TYPES = {"interval": 3, "triangle": 5, "quadrilateral": 9, "tetrahedron": 10, "hexahedron": 12}
+_VTK_CORNERS = np.array([[x, y, z] for z in (0, 1) for x, y in ((0, 0), (1, 0), (1, 1), (0, 1))])
+
+
+@functools.cache
+def subcells(cell_name: str, degree: int) -> np.ndarray:
+    """Linear cells that fill a Lagrange cell, as rows of its nodes."""
+    cell, variant = basix.CellType[cell_name], basix.LagrangeVariant.equispaced
+    # All variants number their nodes alike, and this one puts them on a lattice.
+    points = basix.create_element(basix.ElementFamily.P, cell, degree, variant).points
+    lattice, dim = np.rint(points * degree).astype(int), points.shape[1]
+    if cell_name in ("triangle", "tetrahedron"):
+        # In partial sums, the simplex is a union of the Kuhn simplices of the lattice's cubes.
+        lattice = lattice.cumsum(axis=1)
+        steps = np.array(list(itertools.permutations(np.eye(dim, dtype=int))))
+        shapes = np.pad(steps.cumsum(axis=1), ((0, 0), (1, 0), (0, 0)))
+    else:
+        shapes = _VTK_CORNERS[None, : 2**dim, :dim]
+    nodes = np.full((degree + 1,) * dim, -1)
+    nodes[tuple(lattice.T)] = np.arange(len(lattice))
+    starts = np.array(list(itertools.product(range(degree), repeat=dim)))
+    corners = (starts[:, None, None] + shapes).reshape(-1, *shapes.shape[1:])
+    table = nodes[tuple(np.moveaxis(corners, -1, 0))]
+    return table[(table >= 0).all(axis=1)]
+
+
+def in_3d(rows: np.ndarray) -> np.ndarray:
+    """Points or vectors, filled up to three components."""
+    return np.pad(rows, ((0, 0), (0, 3 - rows.shape[1])))
+
+
+def linear_grid(points: np.ndarray, cells: np.ndarray, cell_name: str, degree: int) -> Any:
+    """A PyVista grid, in which the parts of each cell follow each other."""
+    parts = subcells(cell_name, degree)
+    table = cells[:, parts].reshape(-1, parts.shape[1]).astype(np.int64)
+    return load("pyvista").UnstructuredGrid({_VTK_TYPES[cell_name]: table}, in_3d(points))
+
+
+def on_parts(grid: Any, values: np.ndarray) -> np.ndarray:
+    """A row for each cell of a `linear_grid`, from one for each original cell."""
+    return np.repeat(values, grid.n_cells // len(values), axis=0)

@@ -1,0 +1,75 @@
+"""Panels about one vertex: where its patch lies, and a function on it."""
+
+import dataclasses
+
+import numpy as np
+
+from ._gather import as_vtk
+from ._panel import Panel, magnitude
+from ._patches import VertexData
+from ._scene import Scene
+from ._sheet import Sheet
+
+_OMEGA, _OMEGA_PLUS = "#009e73", "#e69f00"
+
+
+class CloseUp:
+    """Draws one vertex, on rank 0.
+
+    Attributes:
+        view: Omega+ and a margin, sliced through the middle of omega.
+    """
+
+    def __init__(self, scene: Scene, data: VertexData) -> None:
+        self._scene, self._data, self._plus = scene, data, data.grid()
+        self._plus.point_data["node"] = np.arange(self._plus.n_points)
+        self._omega = self._plus.extract_cells(np.flatnonzero(self._plus["omega"]))
+        # Through the vertex itself, a slice could lie in the Dirichlet boundary and show nothing.
+        self._whole = dataclasses.replace(scene.view, origin=np.array(self._omega.center))
+        lower, upper = np.reshape(self._plus.bounds, (3, 2)).T
+        margin = 0.08 * (upper - lower)
+        points = scene.fine.points
+        near = ((points >= lower - margin) & (points <= upper + margin)).all(axis=1)
+        self._around = scene.fine.extract_points(np.flatnonzero(near), adjacent_cells=False)
+        lower, upper = np.reshape(self._around.bounds, (3, 2)).T
+        self.view = dataclasses.replace(self._whole, lower=lower, upper=upper)
+
+    def _outline(self, panel: Panel) -> None:
+        panel.outline(self._plus, "omega+", _OMEGA_PLUS, 3)
+        panel.outline(self._omega, "omega", _OMEGA, 3, layer=4)
+
+    def draw_overview(self, sheet: Sheet) -> Panel:
+        """Fill the first panel with the patch's place in the domain."""
+        point = self._scene.layout.grid.points[self._data.vertex]
+        title = f"Vertex {self._data.vertex} at ({', '.join(f'{x:.4g}' for x in point)})"
+        panel = sheet.panel(0, self._whole, title)
+        self._scene.draw_domain(panel)
+        self._outline(panel)
+        panel.key("kappa key", "κ", 0.13)
+        panel.key("omega key", "ω", 0.87, _OMEGA)
+        panel.key("omega+ key", "ω⁺", 0.94, _OMEGA_PLUS)
+        return panel
+
+    def draw_values(
+        self, sheet: Sheet, index: int, title: str, rows: np.ndarray, signed: bool
+    ) -> None:
+        """Fill a panel with a function that is given by node of omega+ and component."""
+        panel, values = sheet.panel(index, self.view, title), as_vtk(rows)
+        self._scene.draw_kappa(panel, self._around)
+        self._omega.point_data["values"] = values[self._omega["node"]]
+        peak = float(np.abs(magnitude(values)).max()) or 1.0
+        panel.colours(
+            self._omega,
+            "values",
+            layer=1,
+            cmap="RdBu_r" if signed else "Reds",
+            clim=(-peak if signed else 0.0, peak),
+            opacity=0.75,
+        )
+        panel.arrows(self._omega, "values", peak, "black")
+        self._outline(panel)
+
+    def draw_function(self, sheet: Sheet, index: int, k: int) -> None:
+        """Fill a panel with a basis function."""
+        rows = self._data.function(k)
+        self.draw_values(sheet, index, self._data.labels[k], rows, signed=rows.shape[1] == 1)

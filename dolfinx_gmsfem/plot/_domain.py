@@ -1,0 +1,171 @@
+"""Pictures of the whole domain. The package's docstring describes the arguments that they share."""
+
+from typing import Any
+
+import numpy as np
+from dolfinx import fem
+from scipy import spatial
+
+from ..parallel import anywhere, shared_errors
+from ..solve.problem import Problem
+from ..space.space import MultiscaleSpace, offline_of
+from ._panel import magnitude
+from ._paths import PathLike
+from ._scene import Scene
+from ._sheet import Sheet
+
+
+def _start(scene: Scene, panels: int) -> Sheet:
+    """A sheet with kappa and the coarse grid in its first panel."""
+    sheet = Sheet([scene.view], panels, scene.path)
+    scene.draw_domain(sheet.panel(0, scene.view, "κ and the coarse grid"))
+    return sheet
+
+
+def coarse_grid(
+    space: MultiscaleSpace,
+    *,
+    kappa: Any = None,
+    slices: str = "xyz",
+    origin: Any = None,
+    path: PathLike | None = None,
+) -> Any:
+    """Draw the coarse grid over kappa. Collective.
+
+    Returns:
+        On rank 0, a ``pyvista.Plotter``. None elsewhere.
+    """
+    scene = Scene(space, kappa, slices, origin, path)
+    with shared_errors(scene.comm):
+        return None if scene.fine is None else _start(scene, 1).finish()
+
+
+def _by_vertex(scene: Scene, name: str, values: np.ndarray, title: str, **style: Any) -> Any:
+    """Give each fine cell the value of the nearest vertex, which also leaves holes open."""
+    with shared_errors(scene.comm):
+        if scene.fine is None:
+            return None
+        present = np.flatnonzero(scene.layout.owners >= 0)
+        points = scene.layout.grid.points[present]
+        centres = scene.fine.cell_centers().points[:, : points.shape[1]]
+        # The nudge sends a centre midway between vertices to one side, whatever the round-off.
+        nearest = spatial.KDTree(points).query(centres + 1e-7 * np.ptp(points, axis=0))[1]
+        scene.fine.cell_data[name] = values[present[nearest]]
+        sheet = _start(scene, 2)
+        panel = sheet.panel(1, scene.view, title)
+        panel.colours(scene.fine, name, **style)
+        scene.draw_border(panel)
+        return sheet.finish()
+
+
+def mode_counts(
+    space: MultiscaleSpace,
+    *,
+    kappa: Any = None,
+    slices: str = "xyz",
+    origin: Any = None,
+    path: PathLike | None = None,
+) -> Any:
+    """Draw ``space.counts``, the basis functions of each vertex, beside kappa. Collective.
+
+    Returns:
+        On rank 0, a ``pyvista.Plotter``. None elsewhere.
+    """
+    scene = Scene(space, kappa, slices, origin, path)
+    counts = space.counts[scene.layout.owners >= 0]
+    # An even range puts a whole number at the middle of the scale.
+    limits = (counts.min(), counts.min() + max(2, np.ptp(counts) + np.ptp(counts) % 2))
+    title = f"Functions a vertex, {space.dim:,} in all"
+    return _by_vertex(scene, "counts", space.counts, title, cmap="YlGnBu", clim=limits)
+
+
+def error_by_patch(
+    problem: Problem,
+    *,
+    kappa: Any = None,
+    slices: str = "xyz",
+    origin: Any = None,
+    path: PathLike | None = None,
+) -> Any:
+    """Draw ``problem.estimate_error_by_patch()`` of the last solution beside kappa. Collective.
+
+    Returns:
+        On rank 0, a ``pyvista.Plotter``. None elsewhere.
+    """
+    if not isinstance(problem, Problem):
+        raise TypeError(
+            "problem must be a LinearProblem or ParametricProblem of dolfinx_gmsfem, "
+            f"not {type(problem).__name__}."
+        )
+    scene = Scene(problem.space, kappa, slices, origin, path)
+    errors = problem.estimate_error_by_patch()
+    title = f"Error by patch, {100 * np.linalg.norm(errors):.2g} % in all"
+    limits = (0.0, errors.max() or 1.0)
+    return _by_vertex(scene, "error", errors, title, cmap="YlOrRd", clim=limits)
+
+
+def _renamed(V: fem.FunctionSpace, argument: str, function: Any, name: str) -> fem.Function:
+    if not isinstance(function, fem.Function):
+        raise TypeError(f"{argument} must be a Function, not {type(function).__name__}.")
+    if function.function_space != V:
+        raise ValueError(f"{argument} must be in the fine function space of space.")
+    if anywhere(V.mesh.comm, not np.isfinite(function.x.array).all()):
+        raise ValueError(f"{argument} holds NaN or infinite values.")
+    return fem.Function(V, function.x, name=name)
+
+
+def _draw_solution(scene: Scene, sheet: Sheet, index: int, name: str, limits: tuple) -> None:
+    panel = sheet.panel(index, scene.view, f"{name.capitalize()} solution")
+    panel.colours(scene.fine, name, cmap="viridis", clim=limits)
+    if scene.fine[name].ndim == 1:
+        panel.contours(scene.fine, name, np.linspace(*limits, 17)[1:-1])
+    panel.arrows(scene.fine, name, limits[1], "white")
+    scene.draw_border(panel)
+
+
+def _draw_difference(scene: Scene, sheet: Sheet) -> None:
+    values = scene.fine.point_data["difference"] = scene.fine["multiscale"] - scene.fine["fine"]
+    peak, signed = np.abs(magnitude(values)).max() or 1.0, values.ndim == 1
+    panel = sheet.panel(3, scene.view, "Difference" if signed else "Size of the difference")
+    limits = (-peak if signed else 0.0, peak)
+    panel.colours(scene.fine, "difference", cmap="RdBu_r" if signed else "Reds", clim=limits)
+    scene.draw_border(panel)
+
+
+def solutions(
+    space: MultiscaleSpace,
+    uh: fem.Function,
+    reference: fem.Function | None = None,
+    *,
+    kappa: Any = None,
+    slices: str = "xyz",
+    origin: Any = None,
+    path: PathLike | None = None,
+) -> Any:
+    """Draw kappa, the fine and multiscale solutions on one scale, and their difference. Collective.
+
+    Args:
+        space: The space that was solved in.
+        uh: The multiscale solution.
+        reference: The fine solution. Without it, only kappa and ``uh`` are drawn.
+
+    Returns:
+        On rank 0, a ``pyvista.Plotter``. None elsewhere.
+    """
+    V = offline_of(space).setting.fine.V
+    functions = [_renamed(V, "uh", uh, "multiscale")]
+    if reference is not None:
+        functions.insert(0, _renamed(V, "reference", reference, "fine"))
+    scene = Scene(space, kappa, slices, origin, path, functions)
+    with shared_errors(scene.comm):
+        if scene.fine is None:
+            return None
+        values = np.concatenate([magnitude(scene.fine[f.name]) for f in functions])
+        low, high = values.min(), values.max()
+        limits = (low, high if high - low > 1e-12 * abs(high) else low + (abs(low) or 1.0))
+        sheet = _start(scene, 2 * len(functions))
+        for index, function in enumerate(functions, start=1):
+            _draw_solution(scene, sheet, index, function.name, limits)
+        if reference is not None:
+            _draw_difference(scene, sheet)
+        return sheet.finish()

@@ -1,0 +1,172 @@
+"""Drawing in one panel: colours, arrows, lines and text."""
+
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from ._backend import load
+from ._view import View
+
+# Margins in pixels, for the title and the colour bar.
+ABOVE, BELOW, BESIDE = 44, 68, 22
+_INK = "#202020"
+_ARROWS_ACROSS = 14
+
+
+def magnitude(values: np.ndarray) -> np.ndarray:
+    """Scalars as they are, and the length of vectors."""
+    return values if values.ndim == 1 else np.linalg.norm(values, axis=1)
+
+
+def short(value: float) -> str:
+    """A number to three digits, with an exponent only where it saves room."""
+    rounded = float(f"{value:.3g}")
+    if rounded == 0 or 1e-3 <= abs(rounded) < 1e5:
+        return f"{rounded:g}"
+    return np.format_float_scientific(rounded, trim="-", exp_digits=1).replace("+", "")
+
+
+def _set_font(text: Any, size: int, colour: str) -> None:
+    # VTK's own fonts have no Greek letters.
+    font = Path(load("matplotlib").get_data_path(), "fonts", "ttf", "DejaVuSans.ttf")
+    text.SetFontFamily(load("vtkmodules.vtkCommonCore").VTK_FONT_FILE)
+    text.SetFontFile(str(font))
+    text.SetFontSize(size)
+    text.SetColor(load("pyvista").Color(colour).float_rgb)
+    text.BoldOff()
+    text.ItalicOff()
+    text.ShadowOff()
+
+
+class Panel:
+    """The active renderer of a plotter. Each actor has a name, by which users can find it."""
+
+    def __init__(self, plotter: Any, view: View, size: tuple[int, int], title: str) -> None:
+        self._plotter, self._view, self._size = plotter, view, size
+        plotter.renderer.clear_actors()
+        self._aim()
+        self.text("title", title, (0.5, 1 - ABOVE / 2 / size[1]), 16)
+        axes = [f"{'xyz'[k]} by {view.stretch[k]:g}" for k in np.flatnonzero(view.stretch > 1)]
+        if axes:
+            note = "stretched in " + ", ".join(axes)
+            self.text("stretch", note, (0.5, (BELOW - 10) / size[1]), 11)
+
+    def _aim(self) -> None:
+        view, camera, (width, height) = self._view, self._plotter.camera, self._size
+        (_, up, eye), extent = view.frame(), view.extent()
+        pixel = max(extent[:2] / (width - 2 * BESIDE, height - ABOVE - BELOW))
+        centre = (view.lower + view.upper) / 2 * view.stretch - up * pixel * (BELOW - ABOVE) / 2
+        self._plotter.camera_position = [centre + 3 * extent.max() * eye, centre, up]
+        camera.enable_parallel_projection()
+        camera.parallel_scale = pixel * height / 2
+        camera.clipping_range = (extent.max(), 5 * extent.max())
+
+    def _add(self, name: str, pieces: list[Any], **style: Any) -> Any:
+        pieces = [piece for piece in pieces if piece.n_cells]
+        if not pieces:
+            return None
+        actor = self._plotter.add_mesh(
+            pieces[0].append_polydata(*pieces[1:]) if len(pieces) > 1 else pieces[0],
+            name=name,
+            lighting=False,
+            show_scalar_bar=False,
+            reset_camera=False,
+            render=False,
+            **style,
+        )
+        actor.scale = self._view.stretch
+        return actor
+
+    def text(
+        self, name: str, text: str, place: tuple[float, float], size: int, colour: str = _INK
+    ) -> None:
+        """Write a line around a place that is given in fractions of the panel."""
+        actor = load("pyvista").Text(text)
+        actor.GetPositionCoordinate().SetCoordinateSystemToNormalizedViewport()
+        actor.SetPosition(*place)
+        _set_font(actor.prop, size, colour)
+        actor.prop.SetJustificationToCentered()
+        actor.prop.SetVerticalJustificationToCentered()
+        self._plotter.add_actor(actor, name=name, reset_camera=False, render=False)
+
+    def key(self, name: str, text: str, across: float, colour: str = _INK) -> None:
+        """Write a symbol beside the colour bar."""
+        self.text(name, text, (across, 42 / self._size[1]), 17, colour)
+
+    def footnote(self, name: str, text: str) -> None:
+        """Write a line under the colour bar."""
+        self.text(name, text, (0.5, 8 / self._size[1]), 11)
+
+    def colours(
+        self, grid: Any, name: str, *, layer: int = 0, ticks: int = 3, **style: Any
+    ) -> None:
+        """Colour the slices by an array or its magnitude, over a bar unless ``ticks`` is zero."""
+        view, pieces = self._view, []
+        for axis, piece in view.cut(grid):
+            data = piece.point_data if name in piece.point_data else piece.cell_data
+            data[name] = magnitude(data[name])
+            pieces += view.lifted(axis, piece, layer)
+        actor = self._add(name, pieces, scalars=name, **style)
+        if actor is not None and ticks:
+            spaced = np.geomspace if style.get("log_scale") else np.linspace
+            self._bar(name, actor.mapper.lookup_table, spaced(*style["clim"], ticks))
+
+    def _bar(self, name: str, table: Any, ticks: np.ndarray) -> None:
+        # PyVista's own bars tie the ranges of all panels that show the same name.
+        bar = load("vtkmodules.vtkRenderingAnnotation").vtkScalarBarActor()
+        bar.SetLookupTable(table)
+        bar.SetMaximumNumberOfColors(256)
+        bar.SetOrientationToHorizontal()
+        bar.SetPosition(0.2, 36 / self._size[1])
+        bar.SetPosition2(0.6, 12 / self._size[1])
+        bar.SetBarRatio(1.0)
+        # VTK lays its own labels over the bar when a font comes from a file.
+        bar.DrawTickLabelsOff()
+        self._plotter.add_actor(bar, name=f"{name} bar", reset_camera=False, render=False)
+        if not table.log_scale:
+            ticks = np.where(np.abs(ticks) < 1e-9 * np.ptp(ticks), 0.0, ticks)
+        for k, across in enumerate(np.linspace(0.2, 0.8, len(ticks))):
+            self.text(f"{name} tick {k}", short(ticks[k]), (across, 26 / self._size[1]), 13)
+
+    def _lines(self, name: str, pieces: list[tuple[int, Any]], layer: int, **style: Any) -> None:
+        lifted = [copy for axis, lines in pieces for copy in self._view.lifted(axis, lines, layer)]
+        self._add(name, lifted, **style)
+
+    def outline(self, grid: Any, name: str, colour: str, width: float, layer: int = 3) -> None:
+        """Draw the boundary of each slice of a grid."""
+        others = dict.fromkeys(("feature_edges", "manifold_edges", "non_manifold_edges"), False)
+        pieces = [
+            (axis, piece.extract_feature_edges(clear_data=True, **others))
+            for axis, piece in self._view.cut(grid)
+        ]
+        self._lines(name, pieces, layer, color=colour, line_width=width)
+
+    def edges(self, grid: Any, name: str, colour: str) -> None:
+        """Draw all edges in each slice of a grid."""
+        pieces = [(axis, piece.extract_all_edges()) for axis, piece in self._view.cut(grid)]
+        self._lines(name, pieces, 2, color=colour, line_width=1)
+
+    def contours(self, grid: Any, name: str, levels: np.ndarray) -> None:
+        """Draw level lines of a scalar array."""
+        pieces = [(axis, piece.contour(levels, name)) for axis, piece in self._view.cut(grid)]
+        self._lines("contours", pieces, 1, color="white", line_width=1, opacity=0.6)
+
+    def arrows(self, grid: Any, name: str, longest: float, colour: str) -> None:
+        """Draw evenly spread arrows of an array, if it holds a vector for each point."""
+        view, pv = self._view, load("pyvista")
+        pieces = [piece for _, piece in view.cut(grid)]
+        if grid[name].shape[1:] != (3,) or not pieces or not longest > 0:
+            return
+        points = np.vstack([piece.points for piece in pieces]) * view.stretch
+        vectors = np.vstack([piece[name] for piece in pieces])
+        spacing = ((view.upper - view.lower) * view.stretch).max() / _ARROWS_ACROSS
+        places = (points - view.lower * view.stretch) / spacing
+        central = np.argsort(np.linalg.norm(places % 1 - 0.5, axis=1), kind="stable")
+        chosen = central[np.unique(places[central].astype(int), axis=0, return_index=True)[1]]
+        tails = pv.PolyData(points[chosen])
+        tails["arrows"] = vectors[chosen] * (0.95 * spacing / longest)
+        shape = pv.Arrow(tip_length=0.35, tip_radius=0.16, shaft_radius=0.05, tip_resolution=8)
+        glyphs = tails.glyph(orient="arrows", scale="arrows", geom=shape)
+        # Undo the stretch that all actors get, so that arrows keep their shape.
+        self._add("arrows", [glyphs.scale(1 / view.stretch)], color=colour)

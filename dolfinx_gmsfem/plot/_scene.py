@@ -1,0 +1,83 @@
+"""What all pictures of a space start from."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from dolfinx import fem
+
+from ..parallel import shared_errors
+from ..space.space import offline_of
+from ._backend import load, require_opengl
+from ._cells import linear_grid
+from ._coefficient import cell_kappa
+from ._gather import gather_grid
+from ._panel import Panel
+from ._paths import output_path
+from ._view import create_view
+
+_IMAGES = (".png", ".jpg", ".jpeg", ".bmp", ".tif", ".tiff")
+
+
+class Scene:
+    """The checked arguments of a picture, and on rank 0 the grids. Construction is collective.
+
+    Attributes:
+        fine: The fine mesh, with kappa and some functions. None on other ranks.
+    """
+
+    def __init__(
+        self,
+        space: Any,
+        kappa: Any,
+        slices: Any,
+        origin: Any,
+        path: Any,
+        functions: Sequence[fem.Function] = (),
+    ) -> None:
+        self.offline = offline_of(space)
+        setting = self.offline.setting
+        self.comm, self.layout, self.path = setting.fine.comm, setting.layout, None
+        with shared_errors(self.comm):
+            self.view = create_view(setting.fine, slices, origin)
+            if self.comm.rank == 0:
+                load("pyvista")
+                if path is not None:
+                    self.path = output_path(path, _IMAGES)
+                    require_opengl()
+        self.fine = gather_grid(setting.fine.V, [cell_kappa(setting, kappa), *functions])
+        if self.fine is not None:
+            values = self.fine["kappa"]
+            positive = values[values > 0] if values.max() > 0 else np.ones(1)
+            low, high = positive.min(), positive.max()
+            # A uniform coefficient gets the light end of the scale.
+            self._limits = (low, high if high > 1.001 * low else 10 * low)
+            self.fine["kappa"] = np.maximum(values, low)
+
+    def draw_kappa(self, panel: Panel, part: Any = None) -> None:
+        """Draw kappa on the whole domain with its scale, or on a part of `fine` without."""
+        greys = load("matplotlib.colors").LinearSegmentedColormap.from_list(
+            "kappa", ["#f4f4f4", "#383838"]
+        )
+        # Ticks stand at whole decades where the range allows it.
+        decades = round(np.log10(self._limits[1] / self._limits[0]), 3)
+        ticks = {1: 2, 3: 4, 5: 2, 7: 2, 9: 4}.get(decades, 3)
+        panel.colours(
+            self.fine if part is None else part,
+            "kappa",
+            cmap=greys,
+            clim=self._limits,
+            log_scale=True,
+            ticks=ticks if part is None else 0,
+        )
+
+    def draw_border(self, panel: Panel) -> None:
+        """Outline the domain."""
+        panel.outline(self.fine, "boundary", "#404040", 1.5, layer=2)
+
+    def draw_domain(self, panel: Panel) -> None:
+        """Draw kappa under the coarse grid."""
+        grid = self.layout.grid
+        self.draw_kappa(panel)
+        panel.edges(linear_grid(grid.points, grid.cells, grid.cell_name, 1), "coarse", "#4a90d9")
+        self.draw_border(panel)

@@ -1,0 +1,54 @@
+"""A plotter that is divided into panels of one size."""
+
+import math
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from ._backend import load
+from ._panel import ABOVE, BELOW, BESIDE, Panel
+from ._view import View
+
+_WIDEST = 1700
+
+
+class Sheet:
+    """Panels that are shaped to fit some views.
+
+    Attributes:
+        plotter: Draws off screen if there is a path to save to.
+    """
+
+    def __init__(self, views: list[View], count: int, path: Path | None) -> None:
+        pv, self._path = load("pyvista"), path
+        width, height = np.prod([view.extent()[:2] for view in views], axis=0) ** (1 / len(views))
+        area = {1: 560, 2: 440, 3: 380, 4: 340}.get(count, 270) ** 2
+        shape = np.clip(width / height, 0.5, 5.0)
+        self._size = (
+            max(round(math.sqrt(area * shape)) + 2 * BESIDE, 300),
+            round(math.sqrt(area / shape)) + ABOVE + BELOW,
+        )
+        rows = math.ceil(count / max(1, _WIDEST // self._size[0]))
+        self._columns = math.ceil(count / rows)
+        # VTK warns of the missing display before it turns to EGL.
+        with pv.vtk_verbosity("error"):
+            self.plotter = pv.Plotter(
+                shape=(rows, self._columns),
+                window_size=[self._columns * self._size[0], rows * self._size[1]],
+                off_screen=None if path is None else True,
+                border=False,
+            )
+        self.plotter.set_background("white")
+
+    def panel(self, index: int, view: View, title: str) -> Panel:
+        """Empty a panel, and aim it at a view."""
+        self.plotter.subplot(*divmod(index, self._columns))
+        return Panel(self.plotter, view, self._size, title)
+
+    def finish(self) -> Any:
+        """Save the picture if there is a path, and return the plotter."""
+        self.plotter.subplot(0, 0)
+        if self._path is not None:
+            self.plotter.screenshot(self._path, return_img=False)
+        return self.plotter

@@ -1,0 +1,99 @@
+"""Pictures of one vertex. The package's docstring describes the arguments that they share."""
+
+from collections.abc import Iterable
+from typing import Any
+
+from ..parallel import shared_errors
+from ..space.space import MultiscaleSpace, offline_of
+from ._closeup import CloseUp
+from ._patches import checked_k, checked_vertex, gather_vertices
+from ._paths import PathLike
+from ._scene import Scene
+from ._sheet import Sheet
+
+_GALLERY_SIZE = 14
+
+
+def _draw(scene: Scene, vertex: int, ks: list[int]) -> Any:
+    """The overview and some basis functions, or with none of them chi."""
+    data = gather_vertices(scene.offline, [vertex]).get(vertex)
+    with shared_errors(scene.comm):
+        if data is None:
+            return None
+        close = CloseUp(scene, data)
+        sheet = Sheet([scene.view, close.view], 1 + max(len(ks), 1), scene.path)
+        close.draw_overview(sheet)
+        for index, k in enumerate(ks, start=1):
+            close.draw_function(sheet, index, k)
+        if not ks:
+            close.draw_values(sheet, 1, "Partition of unity χ", data.chi[:, :1], signed=False)
+        return sheet.finish()
+
+
+def basis_function(
+    space: MultiscaleSpace,
+    vertex: Any,
+    k: int,
+    *,
+    kappa: Any = None,
+    slices: str = "xyz",
+    path: PathLike | None = None,
+) -> Any:
+    """Draw ``space.basis_function(vertex, k)`` over kappa, with omega and omega+. Collective.
+
+    Returns:
+        On rank 0, a ``pyvista.Plotter`` with the whole domain and a close-up. None elsewhere.
+    """
+    offline = offline_of(space)
+    index = checked_vertex(offline, vertex)
+    ks = [checked_k(offline, index, k)]
+    return _draw(Scene(space, kappa, slices, None, path), index, ks)
+
+
+def gallery(
+    space: MultiscaleSpace,
+    vertex: Any,
+    ks: Iterable[int] | None = None,
+    *,
+    kappa: Any = None,
+    slices: str = "xyz",
+    path: PathLike | None = None,
+) -> Any:
+    """Draw several basis functions of a vertex, each with its eigenvalue. Collective.
+
+    Args:
+        space: The space.
+        vertex: An index or a point.
+        ks: Which functions. By default, the first 14.
+
+    Returns:
+        On rank 0, a ``pyvista.Plotter`` with the whole domain and a panel for each function.
+        None elsewhere.
+    """
+    offline = offline_of(space)
+    index = checked_vertex(offline, vertex)
+    if ks is None:
+        ks = range(min(offline.basis.sizes[index], _GALLERY_SIZE))
+    if not isinstance(ks, Iterable):
+        raise TypeError(f"ks must be a list of indices, such as range(4), not {ks!r}.")
+    chosen = [checked_k(offline, index, k, "Each entry of ks") for k in ks]
+    if not chosen:
+        raise ValueError("ks must hold at least one index.")
+    return _draw(Scene(space, kappa, slices, None, path), index, chosen)
+
+
+def partition_of_unity(
+    space: MultiscaleSpace,
+    vertex: Any,
+    *,
+    kappa: Any = None,
+    slices: str = "xyz",
+    path: PathLike | None = None,
+) -> Any:
+    """Draw a vertex's function chi over kappa: in a vector space, its first component. Collective.
+
+    Returns:
+        On rank 0, a ``pyvista.Plotter`` with the whole domain and a close-up. None elsewhere.
+    """
+    index = checked_vertex(offline_of(space), vertex, with_functions=False)
+    return _draw(Scene(space, kappa, slices, None, path), index, [])
