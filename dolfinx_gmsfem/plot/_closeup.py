@@ -17,7 +17,8 @@ class CloseUp:
     """Draws one vertex, on rank 0.
 
     Attributes:
-        view: Omega+ and a margin, sliced through the middle of omega.
+        whole: The view of the domain, sliced through the middle of omega.
+        view: The same view of omega+ and a margin.
     """
 
     def __init__(self, scene: Scene, data: VertexData) -> None:
@@ -25,14 +26,14 @@ class CloseUp:
         self._plus.point_data["node"] = np.arange(self._plus.n_points)
         self._omega = self._plus.extract_cells(np.flatnonzero(self._plus["omega"]))
         # Through the vertex itself, a slice could lie in the Dirichlet boundary and show nothing.
-        self._whole = dataclasses.replace(scene.view, origin=np.array(self._omega.center))
+        self.whole = dataclasses.replace(scene.view, origin=np.array(self._omega.center))
         lower, upper = np.reshape(self._plus.bounds, (3, 2)).T
         margin = 0.08 * (upper - lower)
         points = scene.fine.points
         near = ((points >= lower - margin) & (points <= upper + margin)).all(axis=1)
         self._around = scene.fine.extract_points(np.flatnonzero(near), adjacent_cells=False)
         lower, upper = np.reshape(self._around.bounds, (3, 2)).T
-        self.view = dataclasses.replace(self._whole, lower=lower, upper=upper)
+        self.view = dataclasses.replace(self.whole, lower=lower, upper=upper)
 
     def _outline(self, panel: Panel) -> None:
         panel.outline(self._plus, "omega+", _OMEGA_PLUS, 3)
@@ -42,10 +43,9 @@ class CloseUp:
         """Fill the first panel with the patch's place in the domain."""
         point = self._scene.layout.grid.points[self._data.vertex]
         title = f"Vertex {self._data.vertex} at ({', '.join(f'{x:.4g}' for x in point)})"
-        panel = sheet.panel(0, self._whole, title)
+        panel = sheet.panel(0, self.whole, title)
         self._scene.draw_domain(panel)
         self._outline(panel)
-        panel.key("kappa key", "κ", 0.13)
         panel.key("omega key", "ω", 0.87, _OMEGA)
         panel.key("omega+ key", "ω⁺", 0.94, _OMEGA_PLUS)
         return panel

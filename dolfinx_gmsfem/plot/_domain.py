@@ -118,7 +118,7 @@ def _draw_solution(scene: Scene, sheet: Sheet, index: int, name: str, limits: tu
     panel = sheet.panel(index, scene.view, f"{name.capitalize()} solution")
     panel.colours(scene.fine, name, cmap="viridis", clim=limits)
     if scene.fine[name].ndim == 1:
-        panel.contours(scene.fine, name, np.linspace(*limits, 17)[1:-1])
+        panel.contours(scene.fine, name, np.linspace(limits[0], limits[1], 17)[1:-1])
     panel.arrows(scene.fine, name, limits[1], "white")
     scene.draw_border(panel)
 

@@ -63,9 +63,11 @@ class Explorer:
     def _on_click(self, *_: Any) -> None:
         window, picker = self.plotter.iren, load("vtkmodules.vtkRenderingCore").vtkCellPicker()
         picker.SetTolerance(1e-4)
-        if picker.Pick(*window.get_event_position(), 0, window.get_poked_renderer()):
+        renderer = window.get_poked_renderer()
+        if picker.Pick(*window.get_event_position(), 0, renderer):
+            view = self._close.whole if renderer is self.plotter.renderers[0] else self._close.view
             points = self._scene.layout.grid.points[self._vertices]
-            point = (picker.GetPickPosition() / self._scene.view.stretch)[: points.shape[1]]
+            point = view.in_domain(np.array(picker.GetPickPosition()))[: points.shape[1]]
             self.select(self._vertices[np.linalg.norm(points - point, axis=1).argmin()])
 
 

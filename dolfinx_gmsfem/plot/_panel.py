@@ -11,7 +11,7 @@ from ._view import View
 # Margins in pixels, for the title and the colour bar.
 ABOVE, BELOW, BESIDE = 44, 68, 22
 _INK = "#202020"
-_ARROWS_ACROSS = 14
+_ARROWS_ACROSS = 11
 
 
 def magnitude(values: np.ndarray) -> np.ndarray:
@@ -47,16 +47,14 @@ class Panel:
         plotter.renderer.clear_actors()
         self._aim()
         self.text("title", title, (0.5, 1 - ABOVE / 2 / size[1]), 16)
-        axes = [f"{'xyz'[k]} by {view.stretch[k]:g}" for k in np.flatnonzero(view.stretch > 1)]
-        if axes:
-            note = "stretched in " + ", ".join(axes)
-            self.text("stretch", note, (0.5, (BELOW - 10) / size[1]), 11)
+        if caption := view.caption():
+            self.text("caption", caption, (0.5, (BELOW - 10) / size[1]), 11)
 
     def _aim(self) -> None:
         view, camera, (width, height) = self._view, self._plotter.camera, self._size
         (_, up, eye), extent = view.frame(), view.extent()
         pixel = max(extent[:2] / (width - 2 * BESIDE, height - ABOVE - BELOW))
-        centre = (view.lower + view.upper) / 2 * view.stretch - up * pixel * (BELOW - ABOVE) / 2
+        centre = view.corners().mean(axis=0) - up * pixel * (BELOW - ABOVE) / 2
         self._plotter.camera_position = [centre + 3 * extent.max() * eye, centre, up]
         camera.enable_parallel_projection()
         camera.parallel_scale = pixel * height / 2
@@ -70,6 +68,8 @@ class Panel:
             pieces[0].append_polydata(*pieces[1:]) if len(pieces) > 1 else pieces[0],
             name=name,
             lighting=False,
+            # A click must find the slice itself, not a layer that floats over it.
+            pickable=name == "kappa",
             show_scalar_bar=False,
             reset_camera=False,
             render=False,
@@ -103,14 +103,15 @@ class Panel:
     ) -> None:
         """Colour the slices by an array or its magnitude, over a bar unless ``ticks`` is zero."""
         view, pieces = self._view, []
-        for axis, piece in view.cut(grid):
+        for piece in view.cut(grid):
             data = piece.point_data if name in piece.point_data else piece.cell_data
             data[name] = magnitude(data[name])
-            pieces += view.lifted(axis, piece, layer)
+            pieces.append(view.lifted(piece, layer))
         actor = self._add(name, pieces, scalars=name, **style)
         if actor is not None and ticks:
-            spaced = np.geomspace if style.get("log_scale") else np.linspace
-            self._bar(name, actor.mapper.lookup_table, spaced(*style["clim"], ticks))
+            low, high = style["clim"]
+            spaced: Any = np.geomspace if style.get("log_scale") else np.linspace
+            self._bar(name, actor.mapper.lookup_table, spaced(low, high, ticks))
 
     def _bar(self, name: str, table: Any, ticks: np.ndarray) -> None:
         # PyVista's own bars tie the ranges of all panels that show the same name.
@@ -129,44 +130,43 @@ class Panel:
         for k, across in enumerate(np.linspace(0.2, 0.8, len(ticks))):
             self.text(f"{name} tick {k}", short(ticks[k]), (across, 26 / self._size[1]), 13)
 
-    def _lines(self, name: str, pieces: list[tuple[int, Any]], layer: int, **style: Any) -> None:
-        lifted = [copy for axis, lines in pieces for copy in self._view.lifted(axis, lines, layer)]
-        self._add(name, lifted, **style)
+    def _lines(self, name: str, pieces: list[Any], layer: int, **style: Any) -> None:
+        self._add(name, [self._view.lifted(p, layer) for p in pieces if p.n_cells], **style)
 
     def outline(self, grid: Any, name: str, colour: str, width: float, layer: int = 3) -> None:
         """Draw the boundary of each slice of a grid."""
         others = dict.fromkeys(("feature_edges", "manifold_edges", "non_manifold_edges"), False)
         pieces = [
-            (axis, piece.extract_feature_edges(clear_data=True, **others))
-            for axis, piece in self._view.cut(grid)
+            piece.extract_feature_edges(clear_data=True, **others) for piece in self._view.cut(grid)
         ]
         self._lines(name, pieces, layer, color=colour, line_width=width)
 
     def edges(self, grid: Any, name: str, colour: str) -> None:
         """Draw all edges in each slice of a grid."""
-        pieces = [(axis, piece.extract_all_edges()) for axis, piece in self._view.cut(grid)]
+        pieces = [piece.extract_all_edges() for piece in self._view.cut(grid)]
         self._lines(name, pieces, 2, color=colour, line_width=1)
 
     def contours(self, grid: Any, name: str, levels: np.ndarray) -> None:
         """Draw level lines of a scalar array."""
-        pieces = [(axis, piece.contour(levels, name)) for axis, piece in self._view.cut(grid)]
+        pieces = [piece.contour(levels, name) for piece in self._view.cut(grid)]
         self._lines("contours", pieces, 1, color="white", line_width=1, opacity=0.6)
 
     def arrows(self, grid: Any, name: str, longest: float, colour: str) -> None:
         """Draw evenly spread arrows of an array, if it holds a vector for each point."""
         view, pv = self._view, load("pyvista")
-        pieces = [piece for _, piece in view.cut(grid)]
+        pieces = view.cut(grid)
         if grid[name].shape[1:] != (3,) or not pieces or not longest > 0:
             return
         points = np.vstack([piece.points for piece in pieces]) * view.stretch
         vectors = np.vstack([piece[name] for piece in pieces])
-        spacing = ((view.upper - view.lower) * view.stretch).max() / _ARROWS_ACROSS
+        spacing = 1.0001 * view.size / _ARROWS_ACROSS
         places = (points - view.lower * view.stretch) / spacing
-        central = np.argsort(np.linalg.norm(places % 1 - 0.5, axis=1), kind="stable")
-        chosen = central[np.unique(places[central].astype(int), axis=0, return_index=True)[1]]
-        tails = pv.PolyData(points[chosen])
-        tails["arrows"] = vectors[chosen] * (0.95 * spacing / longest)
-        shape = pv.Arrow(tip_length=0.35, tip_radius=0.16, shaft_radius=0.05, tip_resolution=8)
-        glyphs = tails.glyph(orient="arrows", scale="arrows", geom=shape)
+        boxes = np.floor(places + 1e-5)
+        central = np.argsort(np.linalg.norm(places - boxes - 0.5, axis=1), kind="stable")
+        chosen = central[np.unique(boxes[central], axis=0, return_index=True)[1]]
+        centres = pv.PolyData(points[chosen] + spacing * view.frame()[2])
+        centres["arrows"] = vectors[chosen] * (0.95 * spacing / longest)
+        shape = pv.Arrow(start=(-0.5, 0, 0), tip_length=0.35, tip_radius=0.17, shaft_radius=0.055)
+        glyphs = centres.glyph(orient="arrows", scale="arrows", geom=shape)
         # Undo the stretch that all actors get, so that arrows keep their shape.
         self._add("arrows", [glyphs.scale(1 / view.stretch)], color=colour)

@@ -12,7 +12,7 @@ from ._backend import load, require_opengl
 from ._cells import linear_grid
 from ._coefficient import cell_kappa
 from ._gather import gather_grid
-from ._panel import Panel
+from ._panel import Panel, short
 from ._paths import output_path
 from ._view import create_view
 
@@ -50,14 +50,14 @@ class Scene:
             values = self.fine["kappa"]
             positive = values[values > 0] if values.max() > 0 else np.ones(1)
             low, high = positive.min(), positive.max()
-            # A uniform coefficient gets the light end of the scale.
-            self._limits = (low, high if high > 1.001 * low else 10 * low)
+            self._uniform = high < 1.001 * low
+            self._limits = (low, 10 * low if self._uniform else high)
             self.fine["kappa"] = np.maximum(values, low)
 
     def draw_kappa(self, panel: Panel, part: Any = None) -> None:
         """Draw kappa on the whole domain with its scale, or on a part of `fine` without."""
         greys = load("matplotlib.colors").LinearSegmentedColormap.from_list(
-            "kappa", ["#f4f4f4", "#383838"]
+            "kappa", ["#ebebeb", "#383838"]
         )
         # Ticks stand at whole decades where the range allows it.
         decades = round(np.log10(self._limits[1] / self._limits[0]), 3)
@@ -68,8 +68,12 @@ class Scene:
             cmap=greys,
             clim=self._limits,
             log_scale=True,
-            ticks=ticks if part is None else 0,
+            ticks=ticks if part is None and not self._uniform else 0,
         )
+        if part is None and self._uniform:
+            panel.key("kappa value", f"κ = {short(self._limits[0])}", 0.5)
+        elif part is None:
+            panel.key("kappa key", "κ", 0.13)
 
     def draw_border(self, panel: Panel) -> None:
         """Outline the domain."""

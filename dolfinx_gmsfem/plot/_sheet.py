@@ -23,7 +23,9 @@ class Sheet:
     def __init__(self, views: list[View], count: int, path: Path | None) -> None:
         pv, self._path = load("pyvista"), path
         width, height = np.prod([view.extent()[:2] for view in views], axis=0) ** (1 / len(views))
-        area = {1: 560, 2: 440, 3: 380, 4: 340}.get(count, 270) ** 2
+        area = {1: 560, 2: 440, 3: 380, 4: 340}.get(count, 270) ** 2 * (
+            1.2 if views[0].is_solid else 1
+        )
         shape = np.clip(width / height, 0.5, 5.0)
         self._size = (
             max(round(math.sqrt(area * shape)) + 2 * BESIDE, 300),

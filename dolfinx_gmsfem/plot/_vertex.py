@@ -3,6 +3,7 @@
 from collections.abc import Iterable
 from typing import Any
 
+from ..method import whole_number
 from ..parallel import shared_errors
 from ..space.space import MultiscaleSpace, offline_of
 from ._closeup import CloseUp
@@ -10,8 +11,6 @@ from ._patches import checked_k, checked_vertex, gather_vertices
 from ._paths import PathLike
 from ._scene import Scene
 from ._sheet import Sheet
-
-_GALLERY_SIZE = 14
 
 
 def _draw(scene: Scene, vertex: int, ks: list[int]) -> Any:
@@ -53,7 +52,7 @@ def basis_function(
 def gallery(
     space: MultiscaleSpace,
     vertex: Any,
-    ks: Iterable[int] | None = None,
+    modes: int | Iterable[int] = 14,
     *,
     kappa: Any = None,
     slices: str = "xyz",
@@ -64,7 +63,7 @@ def gallery(
     Args:
         space: The space.
         vertex: An index or a point.
-        ks: Which functions. By default, the first 14.
+        modes: How many functions to draw at most, or a list of their indices.
 
     Returns:
         On rank 0, a ``pyvista.Plotter`` with the whole domain and a panel for each function.
@@ -72,13 +71,11 @@ def gallery(
     """
     offline = offline_of(space)
     index = checked_vertex(offline, vertex)
-    if ks is None:
-        ks = range(min(offline.basis.sizes[index], _GALLERY_SIZE))
-    if not isinstance(ks, Iterable):
-        raise TypeError(f"ks must be a list of indices, such as range(4), not {ks!r}.")
-    chosen = [checked_k(offline, index, k, "Each entry of ks") for k in ks]
+    if not isinstance(modes, Iterable):
+        modes = range(min(offline.basis.sizes[index], whole_number("modes", modes, 1)))
+    chosen = [checked_k(offline, index, k, "Each entry of modes") for k in modes]
     if not chosen:
-        raise ValueError("ks must hold at least one index.")
+        raise ValueError("modes must hold at least one index.")
     return _draw(Scene(space, kappa, slices, None, path), index, chosen)
 
 

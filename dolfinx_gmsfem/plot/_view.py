@@ -7,10 +7,13 @@ from typing import Any
 import numpy as np
 
 from ..fine.nodes import FineNodes
+from ._backend import load
 from ._cells import in_3d
 
 # A domain that is more slender than this is stretched to it.
 _MOST_SLENDER = 5.0
+_EYE = np.array([0.55, -0.65, 0.52])
+_GAP = 0.05
 
 
 @dataclass(frozen=True)
@@ -34,37 +37,74 @@ class View:
         """Whether the mesh is in 3D."""
         return bool(self.upper[2] > self.lower[2])
 
-    def cut(self, grid: Any) -> list[tuple[int, Any]]:
-        """Each slice that meets a grid, after the axis normal to it."""
-        if not self.is_solid:
-            return [(2, grid.extract_surface(algorithm="dataset_surface"))]
-        # A plane along the faces of cells would take both neighbours, or neither.
-        inward = np.where(self.origin > (self.lower + self.upper) / 2, -1e-5, 1e-5)
-        origin = self.origin + inward * (self.upper - self.lower)
-        pieces = [(axis, grid.slice("xyz"[axis], origin)) for axis in self.normals]
-        return [(axis, piece) for axis, piece in pieces if piece.n_cells]
+    @property
+    def size(self) -> float:
+        """The longest side of the stretched box."""
+        return float(((self.upper - self.lower) * self.stretch).max())
 
-    def lifted(self, axis: int, piece: Any, layer: int) -> list[Any]:
-        """Copies of a slice that lie just over those of lower layers, from either side."""
-        size = ((self.upper - self.lower) * self.stretch).max()
-        step = 3e-4 * layer * size / self.stretch * np.eye(3)[axis]
-        sides = (1, -1) if self.is_solid and layer else (1,)
-        return [piece.translate(side * step) for side in sides]
+    def _walls(self) -> np.ndarray:
+        """Where the slice normal to each axis is drawn.
+
+        Slices that cross hide half of each other, so they move to just behind the far walls.
+        """
+        if len(self.normals) == 1:
+            return self.origin
+        gap = _GAP * self.size / self.stretch
+        return np.where(_EYE > 0, self.lower - gap, self.upper + gap)
+
+    def cut(self, grid: Any) -> list[Any]:
+        """Each slice that meets a grid, in the place where it is drawn."""
+        if not self.is_solid:
+            surface = load("vtkmodules.vtkFiltersGeometry").vtkDataSetSurfaceFilter()
+            surface.SetInputData(grid)
+            surface.Update()
+            return [load("pyvista").wrap(surface.GetOutput())]
+        # A plane along the faces of cells would take both neighbours, or neither.
+        middle, sides = (self.lower + self.upper) / 2, self.upper - self.lower
+        origin = self.origin + np.where(self.origin > middle + sides / 4, -1e-5, 1e-5) * sides
+        pieces = [(axis, grid.slice("xyz"[axis], origin=origin)) for axis in self.normals]
+        shifts = np.diag(self._walls() - origin)
+        return [piece.translate(shifts[axis]) for axis, piece in pieces if piece.n_cells]
+
+    def in_domain(self, drawn: np.ndarray) -> np.ndarray:
+        """The point of the domain that a point on a drawn slice stands for."""
+        point = drawn / self.stretch
+        distances = np.abs(point - self._walls()) * self.stretch
+        axis = min(self.normals, key=lambda axis: distances[axis])
+        point[axis] = self.origin[axis]
+        return point
+
+    def lifted(self, piece: Any, layer: int) -> Any:
+        """A slice moved towards the eye, so that it lies over those of lower layers."""
+        # Seen at an angle, layers closer than a few pixels show through each other.
+        step = 1e-4 if len(self.normals) == 1 else 1e-2
+        return piece.translate(step * layer * self.size * self.frame()[2] / self.stretch)
 
     def frame(self) -> np.ndarray:
         """Unit vectors to the right, upwards and towards the eye."""
         if len(self.normals) == 1:
             right, up = np.delete(np.eye(3), self.normals[0], axis=0)
             return np.array([right, up, np.cross(right, up)])
-        eye = np.array([0.52, -0.70, 0.49])
-        right = np.cross([0.0, 0.0, 1.0], eye)
-        rows = np.array([right, np.cross(eye, right), eye])
+        right = np.cross([0.0, 0.0, 1.0], _EYE)
+        rows = np.array([right, np.cross(_EYE, right), _EYE])
         return rows / np.linalg.norm(rows, axis=1, keepdims=True)
 
+    def corners(self) -> np.ndarray:
+        """The corners of a box around all that is drawn, stretched."""
+        ends = np.array([self.lower, self.upper, self._walls()]) * self.stretch
+        return np.array(list(itertools.product(*zip(ends.min(0), ends.max(0), strict=True))))
+
     def extent(self) -> np.ndarray:
-        """The size of the stretched box along each vector of the `frame`."""
-        corners = np.array(list(itertools.product(*zip(self.lower, self.upper, strict=True))))
-        return np.ptp(corners * self.stretch @ self.frame().T, axis=0)
+        """The size of that box along each vector of the `frame`."""
+        return np.ptp(self.corners() @ self.frame().T, axis=0)
+
+    def caption(self) -> str:
+        """Where the slices lie, and which axes are stretched."""
+        notes = [f"{'xyz'[k]} = {self.origin[k]:.4g}" for k in self.normals if self.is_solid]
+        notes = [f"sliced at {', '.join(notes)}"] if notes else []
+        for k in np.flatnonzero(self.stretch > 1):
+            notes.append(f"{'xyz'[k]} stretched by {self.stretch[k]:g}")
+        return "; ".join(notes)
 
 
 def _checked_origin(fine: FineNodes, origin: Any) -> np.ndarray:

@@ -1,0 +1,50 @@
+"""A cube of log-normal rock, on several ranks: mpiexec -n 2 python demo_3d.py
+
+The program is the same as in serial. Each rank solves the eigenproblems of the coarse vertices near
+its own cells, and the prolongation and the coarse system are distributed.
+"""
+
+from mpi4py import MPI
+
+import numpy as np
+import ufl
+from common import dirichlet, fine_problem, parser, picture, say, timed
+from dolfinx import fem, mesh
+
+import dolfinx_gmsfem as gms
+from dolfinx_gmsfem import plot
+
+options = parser(__doc__)
+options.add_argument("--cells", type=int, default=20, help="fine cells an axis")
+options.add_argument("--coarse", type=int, default=4, help="coarse cells an axis")
+options.add_argument("--tol", type=float, default=0.1, help="relative energy error to keep")
+args = options.parse_args()
+
+comm, shape = MPI.COMM_WORLD, (args.cells,) * 3
+msh = mesh.create_unit_cube(comm, *shape, mesh.CellType.hexahedron)
+V = fem.functionspace(msh, ("Lagrange", 1))
+bcs = [dirichlet(V, lambda x: 1 - x[0], lambda x: np.isclose(x[0], 0) | np.isclose(x[0], 1))]
+kappa = gms.fields.on_mesh(msh, gms.fields.lognormal(shape, sigma=2.5, correlation=0.12))
+v = ufl.TestFunction(V)
+a = kappa * ufl.inner(ufl.grad(ufl.TrialFunction(V)), ufl.grad(v)) * ufl.dx
+L = fem.Constant(msh, 0.0) * v * ufl.dx
+
+# Patches grow fast with oversampling in 3D, so take two layers in place of the default four.
+method = gms.Method(oversampling=2)
+space, seconds = timed(
+    gms.multiscale_space, a, (args.coarse,) * 3, bcs=bcs, tol=args.tol, method=method
+)
+uh = gms.LinearProblem(a, L, space, bcs=bcs).solve()
+reference = fine_problem(a, L, bcs).solve()
+
+say(f"Ranks: {comm.size}")
+say(str(space))
+say(f"Coarse unknowns by rank: {comm.gather(space.prolongation.getLocalSize()[1])}")
+say(f"Offline time: {seconds:.2f} s")
+say(f"Energy error: {100 * gms.relative_errors(uh, reference, a).energy:.3f} %")
+
+# All ranks call these. For a file, each writes its own part; for a picture, rank 0 gathers.
+plot.export(args.output / "cube.pvd", {"multiscale": uh, "fine": reference, "kappa": kappa})
+plot.solutions(space, uh, reference, path=picture(args.output, "cube.png"))
+plot.gallery(space, (0.5, 0.5, 0.5), modes=3, path=picture(args.output, "cube_modes.png"))
+say(f"Pictures: {args.output / 'cube*.png'}, and {args.output / 'cube.pvd'} for ParaView")

@@ -1,0 +1,55 @@
+"""Look inside a multiscale space: its patches, eigenvalues and basis functions.
+
+Each coarse vertex has a function chi, which is not zero on the region omega. Its modes solve an
+eigenproblem on the larger region omega+, and a basis function is chi times a mode. Every separate
+channel that comes into omega adds a small eigenvalue, so vertices among channels keep more modes.
+"""
+
+from mpi4py import MPI
+
+import numpy as np
+import ufl
+from common import dirichlet, parser, picture, say
+from dolfinx import fem, mesh
+
+import dolfinx_gmsfem as gms
+from dolfinx_gmsfem import plot
+
+options = parser(__doc__)
+options.add_argument("--cells", type=int, default=80, help="fine cells an axis")
+options.add_argument("--coarse", type=int, default=8, help="coarse cells an axis")
+options.add_argument("--explore", action="store_true", help="end in an interactive window")
+args = options.parse_args()
+
+msh = mesh.create_unit_square(MPI.COMM_WORLD, args.cells, args.cells, mesh.CellType.quadrilateral)
+V = fem.functionspace(msh, ("Lagrange", 1))
+kappa = gms.fields.on_mesh(msh, gms.fields.channels((args.cells, args.cells), contrast=1e6))
+a = kappa * ufl.inner(ufl.grad(ufl.TrialFunction(V)), ufl.grad(ufl.TestFunction(V))) * ufl.dx
+
+# A space needs no load, and of the boundary conditions only their place.
+bcs = [dirichlet(V, lambda x: 0 * x[0])]
+space = gms.multiscale_space(a, (args.coarse, args.coarse), bcs=bcs, tol=0.05)
+say(str(space))
+
+# A vertex is an index or a point. Take the one with most functions.
+vertex = int(space.counts.argmax())
+eigenvalues = space.eigenvalues(vertex)
+say(f"Vertex {vertex} at {space.vertices[vertex]}")
+say(f"Functions: {space.counts[vertex]}, the last of them a source mode")
+say(f"Eigenvalues below Lambda*: {np.count_nonzero(eigenvalues < space.lambda_star)}")
+say(f"Eigenvalues: {np.array2string(eigenvalues, precision=2)}")
+
+# Basis functions are ordinary Functions. Those of one vertex are orthonormal in energy.
+first, second = space.basis_function(vertex, 0), space.basis_function(vertex, 1)
+for label, pair in {"Energy of the first": (first, first), "Coupling": (first, second)}.items():
+    say(f"{label}: {msh.comm.allreduce(fem.assemble_scalar(fem.form(a(*pair)))):.6f}")
+
+plot.mode_counts(space, path=picture(args.output, "basis_counts.png"))
+plot.partition_of_unity(space, vertex, path=picture(args.output, "basis_partition.png"))
+plot.gallery(space, vertex, path=picture(args.output, "basis_gallery.png"))
+plot.eigenvalue_decay(space, path=picture(args.output, "basis_eigenvalues.png"))
+plot.export_basis(args.output / "basis.pvd", space, vertex)
+say(f"Pictures: {args.output / 'basis_*.png'}, and {args.output / 'basis.pvd'} for ParaView")
+
+if args.explore and (explorer := plot.explore(space, vertex)):
+    explorer.show()

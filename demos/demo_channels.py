@@ -1,0 +1,90 @@
+"""Solve a high-contrast channel problem, and compare with DOLFINx's own solve on the fine mesh.
+
+The equation is -div(kappa grad u) = f on the unit square, with u = 0 on the boundary. Kappa is 1,
+except in thin channels and inclusions that the coarse grid does not resolve.
+"""
+
+from pathlib import Path
+
+from mpi4py import MPI
+
+import numpy as np
+import ufl
+from common import dirichlet, fine_problem, parser, picture, say, timed
+from dolfinx import fem, mesh
+
+import dolfinx_gmsfem as gms
+from dolfinx_gmsfem import plot
+
+options = parser(__doc__)
+options.add_argument("--cells", type=int, default=100, help="fine cells an axis")
+options.add_argument("--coarse", type=int, default=10, help="coarse cells an axis")
+options.add_argument("--contrast", type=float, default=1e4, help="kappa in the channels")
+options.add_argument("--tol", type=float, default=0.01, help="relative energy error to keep")
+args = options.parse_args()
+
+# The problem is plain DOLFINx.
+msh = mesh.create_unit_square(MPI.COMM_WORLD, args.cells, args.cells, mesh.CellType.quadrilateral)
+V = fem.functionspace(msh, ("Lagrange", 1))
+kappa = gms.fields.on_mesh(msh, gms.fields.channels((args.cells,) * 2, args.contrast))
+u, v = ufl.TrialFunction(V), ufl.TestFunction(V)
+a = kappa * ufl.inner(ufl.grad(u), ufl.grad(v)) * ufl.dx
+f = fem.Constant(msh, 2.0)
+L = f * v * ufl.dx
+bcs = [dirichlet(V, lambda x: 0 * x[0])]
+say(f"Channels of contrast {args.contrast:g} on {args.cells} x {args.cells} cells")
+
+# The space is built once. Every further load or boundary value then costs one coarse solve.
+space, offline = timed(gms.multiscale_space, a, (args.coarse,) * 2, bcs=bcs, tol=args.tol)
+problem = gms.LinearProblem(a, L, space, bcs=bcs)
+_, first = timed(problem.solve)
+f.value = 1.0
+uh, further = timed(problem.solve)
+
+reference, fine = timed(fine_problem(a, L, bcs).solve)
+errors = gms.relative_errors(uh, reference, a, kappa)
+say(f"Fine unknowns:    {V.dofmap.index_map.size_global:,}")
+say(f"Coarse dimension: {space.dim:,}")
+say(f"Energy error:     {100 * errors.energy:.3f} % (tolerance {100 * args.tol:g} %)")
+say(f"Offline time:     {offline:.3f} s (a first run also compiles forms)")
+say(f"First solve:      {first:.3f} s")
+say(f"Another load:     {further:.3f} s")
+say(f"Fine solve:       {fine:.3f} s")
+
+
+def draw_with_matplotlib(path: Path) -> None:
+    """The same panels for a machine without OpenGL, from values that rank 0 collects."""
+
+    def image(function: fem.Function) -> np.ndarray:
+        W = function.function_space
+        owned = W.dofmap.index_map.size_local
+        rows = np.column_stack([W.tabulate_dof_coordinates()[:owned, :2], function.x.array[:owned]])
+        x, y, values = np.vstack(msh.comm.allgather(rows)).T
+        order = np.lexsort(np.rint(2 * args.cells * np.array([x, y])))
+        return values[order].reshape(round(len(values) ** 0.5), -1)
+
+    field, exact, ours = image(kappa), image(reference), image(uh)
+    if msh.comm.rank > 0:
+        return
+    from matplotlib import colors, figure
+
+    panels = {
+        "κ": (field, {"cmap": "Greys", "norm": "log"}),
+        "Fine solution": (exact, {}),
+        "Multiscale solution": (ours, {"clim": (exact.min(), exact.max())}),
+        "Difference": (ours - exact, {"cmap": "RdBu_r", "norm": colors.CenteredNorm()}),
+    }
+    sheet = figure.Figure(figsize=(15, 3.4), layout="constrained")
+    for ax, (title, (values, style)) in zip(sheet.subplots(1, 4), panels.items(), strict=True):
+        sheet.colorbar(ax.imshow(values, origin="lower", extent=(0, 1, 0, 1), **style))
+        ax.set_title(title)
+    sheet.savefig(path)
+
+
+path = picture(args.output, "channels.png")
+if plot.can_render():
+    plot.solutions(space, uh, reference, path=path)
+else:
+    say("PyVista cannot render on this machine, so Matplotlib draws the picture.")
+    draw_with_matplotlib(path)
+say(f"Picture: {path}")

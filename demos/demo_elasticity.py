@@ -1,0 +1,53 @@
+"""A cantilever of a soft material with stiff fibres bends under its own weight.
+
+A vector-valued problem needs nothing new. The local eigenproblems find the three rigid motions of
+the plane by themselves, and further modes in which the fibres move against each other.
+"""
+
+from mpi4py import MPI
+
+import numpy as np
+import ufl
+from common import dirichlet, fine_problem, parser, picture, say
+from dolfinx import fem, mesh
+
+import dolfinx_gmsfem as gms
+from dolfinx_gmsfem import plot
+
+options = parser(__doc__)
+options.add_argument("--cells", type=int, default=40, help="fine cells across the beam")
+options.add_argument("--coarse", type=int, default=4, help="coarse cells across the beam")
+options.add_argument("--tol", type=float, default=0.02, help="relative energy error to keep")
+args = options.parse_args()
+
+n = args.cells
+msh = mesh.create_rectangle(
+    MPI.COMM_WORLD, [[0, 0], [2, 1]], [2 * n, n], mesh.CellType.quadrilateral
+)
+V = fem.functionspace(msh, ("Lagrange", 1, (2,)))
+
+# Plane strain. The fibres have 1,000 times the Young's modulus of the material around them.
+E, nu = gms.fields.on_mesh(msh, gms.fields.channels((n, 2 * n), contrast=1e3)), 0.3
+mu, lame = E / (2 * (1 + nu)), E * nu / ((1 + nu) * (1 - 2 * nu))
+u, v = ufl.TrialFunction(V), ufl.TestFunction(V)
+stress = 2 * mu * ufl.sym(ufl.grad(u)) + lame * ufl.div(u) * ufl.Identity(2)
+a = ufl.inner(stress, ufl.sym(ufl.grad(v))) * ufl.dx
+L = ufl.inner(fem.Constant(msh, (0.0, -0.01)), v) * ufl.dx
+bcs = [dirichlet(V, lambda x: 0 * x[:2], lambda x: np.isclose(x[0], 0))]
+
+space = gms.multiscale_space(a, (2 * args.coarse, args.coarse), bcs=bcs, tol=args.tol)
+uh = gms.LinearProblem(a, L, space, bcs=bcs).solve()
+reference = fine_problem(a, L, bcs).solve()
+say(str(space))
+say(f"Energy error: {100 * gms.relative_errors(uh, reference, a).energy:.3f} %")
+for label, w in {"Multiscale": uh, "Fine": reference}.items():
+    lowest = msh.comm.allreduce(w.x.array[1::2].min(initial=0.0), op=MPI.MIN)
+    say(f"{label} deflection: {-lowest:.6f}")
+
+# Rigid motions have no energy, so away from the clamp three eigenvalues are zero.
+vertex = (1.5, 0.5)
+say(f"Rigid motions: {np.count_nonzero(space.eigenvalues(vertex) < 1e-7)}")
+
+plot.solutions(space, uh, reference, kappa=E, path=picture(args.output, "elasticity.png"))
+plot.gallery(space, vertex, modes=7, kappa=E, path=picture(args.output, "elasticity_modes.png"))
+say(f"Pictures: {args.output / 'elasticity*.png'}")
