@@ -113,7 +113,7 @@ class Method:
         classic: Treat the boundary as the paper does, and add no source modes.
         weight: ``"kappa"`` takes the mass form as given. ``"gradient"`` multiplies it by
             H^2 times the sum of the squared gradients of the partition of unity.
-        damping: Divide the forms by this factor in omega+ outside omega.
+        damping: In the eigenproblem, divide the forms by this factor in omega+ outside omega.
         dirichlet_modes: Add this many modes of A+/S+ that vanish on the boundary of omega+.
         pooled: In a parametric space, pool the snapshots over the training values and reduce
             them with the averaged coefficient, as the paper does.

@@ -184,3 +184,38 @@ def gathered(function):
     V = function.function_space
     owned = V.dofmap.index_map.size_local * V.dofmap.index_map_bs
     return np.concatenate(V.mesh.comm.allgather(function.x.array[:owned]))
+
+
+class Family:
+    """kappa_1 + r kappa_2, on a case's space."""
+
+    def __init__(self, case, second):
+        self.case, self.r = case, fem.Constant(case.V.mesh, 1.0)
+        self.kappas = [case.kappa, gms.fields.on_mesh(case.V.mesh, second)]
+        u, v = ufl.TrialFunction(case.V), case.v
+        self.forms = [k * ufl.inner(ufl.grad(u), ufl.grad(v)) * ufl.dx for k in self.kappas]
+        self.masses = [k * u * v * ufl.dx for k in self.kappas]
+        self.a = self.forms[0] + self.r * self.forms[1]
+
+    @staticmethod
+    def theta(r):
+        return (1.0, r)
+
+    def space(self, training, coarse, **options):
+        return gms.parametric_space(
+            self.forms, self.theta, training, coarse, bcs=self.case.bcs, **options
+        )
+
+    def problem(self, space, L=None, **options):
+        return gms.ParametricProblem(space, L or self.case.L, bcs=self.case.bcs, **options)
+
+    def fine(self, r, L=None):
+        self.r.value = r
+        return self.case.fine(L, self.a)
+
+    def error(self, uh, r, L=None):
+        return self.case.error(uh, self.fine(r, L), self.a)
+
+
+def family(n=32, contrast=1e4, **options):
+    return Family(channels(n, contrast, **options), gms.fields.channels((n, n), contrast, seed=1))

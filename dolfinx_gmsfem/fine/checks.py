@@ -10,6 +10,7 @@ import ufl
 from dolfinx import fem
 
 _CELLS = ("interval", "triangle", "quadrilateral", "tetrahedron", "hexahedron")
+_PIOLA = {basix.MapType.contravariantPiola: "H(div)", basix.MapType.covariantPiola: "H(curl)"}
 
 
 def check_cell_type(name: str, cell: str) -> None:
@@ -58,7 +59,8 @@ def check_element(V: fem.FunctionSpace, name: str) -> None:
     elif element.is_real or element.is_quadrature or element.discontinuous:
         problem = "a discontinuous space"
     elif element.sobolev_space != ufl.H1:
-        problem = f"an {element.sobolev_space.name} space ({element.family_name})"
+        kind = _PIOLA.get(element.map_type, element.sobolev_space.name)
+        problem = f"an {kind} space ({element.family_name})"
     elif element.element_family != basix.ElementFamily.P or not V.element.interpolation_ident:
         problem = f"a space of the family {element.family_name} without nodal dofs"
     else:

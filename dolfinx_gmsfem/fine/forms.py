@@ -74,6 +74,12 @@ def cell_dofs(V: fem.FunctionSpace, cells: np.ndarray | slice) -> np.ndarray:
     return unroll(V.dofmap.list[cells], V.dofmap.bs)
 
 
+def prepare_orientation(msh: mesh.Mesh, functions: Sequence[fem.Function]) -> None:
+    """Compute what `orient` needs for some functions. Collective."""
+    if any(f.function_space.element.needs_dof_transformations for f in functions):
+        msh.topology.create_entity_permutations()
+
+
 def orient(
     V: fem.FunctionSpace, values: np.ndarray, cells: np.ndarray | slice, to_reference: bool
 ) -> None:
@@ -92,6 +98,7 @@ class Forms:
         self.coefficients = list(dict.fromkeys(c for f in forms for c in f.coefficients()))
         self.constants = list(dict.fromkeys(c for f in forms for c in f.constants()))
         self._owned = slice(msh.topology.index_map(msh.topology.dim).size_local)
+        prepare_orientation(msh, self.coefficients)
         self._compiled = []
         self._domains: list[list[_Domain]] = []
         self._bits: CellData = {}

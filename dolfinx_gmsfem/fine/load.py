@@ -15,7 +15,10 @@ from .nodes import FineNodes
 
 
 def _is_zero(form: Any) -> bool:
-    return isinstance(form, ufl.ZeroBaseForm) or (isinstance(form, ufl.Form) and form.empty())
+    """UFL drops the test function from a form such as ``0 * v * dx``."""
+    if isinstance(form, ufl.Form):
+        return all(isinstance(term.integrand(), ufl.classes.Zero) for term in form.integrals())
+    return isinstance(form, ufl.ZeroBaseForm)
 
 
 class Load:

@@ -3,6 +3,7 @@
 import functools
 from collections.abc import Callable
 
+from mpi4py import MPI
 from petsc4py import PETSc
 
 import numpy as np
@@ -87,7 +88,13 @@ class Terms:
     def null_motions(self, theta: np.ndarray, fixed: np.ndarray) -> sparse.csc_array:
         """The `null_motions` of the weighted sum."""
         apply = functools.partial(self.apply, theta)
-        return null_motions(self.fine, apply, np.abs(theta) @ np.abs(self.diagonals), fixed)
+        return null_motions(self.fine, apply, self.diagonal(theta)[0], fixed)
+
+    def diagonal(self, theta: np.ndarray) -> tuple[np.ndarray, float]:
+        """A bound on the diagonal of the weighted sum, and its largest entry over its least."""
+        diagonal, comm = np.abs(theta) @ np.abs(self.diagonals), self.fine.comm
+        least = comm.allreduce(diagonal.min(initial=np.inf), op=MPI.MIN)
+        return diagonal, float(comm.allreduce(diagonal.max(initial=0.0), op=MPI.MAX) / least)
 
     @functools.cached_property
     def sizes(self) -> np.ndarray:

@@ -70,7 +70,9 @@ def finish(
     block = Block(values, coordinates, eigenvalues, kept, problem.balance)
     if small:
         terms = [LocalProblem(data, unit, problem.method) for unit in np.eye(len(problem.theta))]
-        block.small = {name: np.array([term.gram(name, basis) for term in terms]) for name in small}
+        block.small = {
+            name: np.array([term.damped_gram(name, basis) for term in terms]) for name in small
+        }
         block.small["kernel"] = Snapshots(problem, basis).kernel()
     return block
 

@@ -69,11 +69,15 @@ def settle(values: np.ndarray, vectors: np.ndarray, tests: np.ndarray, shift: fl
 
 
 def solve_pencil(
-    K: np.ndarray, M: np.ndarray, shift: float, tests: np.ndarray
+    K: np.ndarray, M: np.ndarray, shift: float, tests: np.ndarray, sizes: np.ndarray | None = None
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Ascending eigenvalues and eigenvectors, by way of M x = mu (K + shift M) x."""
+    """Ascending eigenvalues and eigenvectors, by way of M x = mu (K + shift M) x.
+
+    The common kernel is judged against ``sizes``, a squared norm of each coordinate's function.
+    By default that is the diagonal of K + shift M.
+    """
     both = K + shift * M
-    sizes = np.diagonal(both)
+    sizes = np.diagonal(both) if sizes is None else sizes
     scale = np.divide(1, np.sqrt(np.abs(sizes)), out=np.zeros(len(K)), where=sizes > 0)
     spectrum, directions = np.linalg.eigh(both * scale * scale[:, None])
     kept = spectrum > _COMMON_KERNEL * spectrum.max(initial=0.0)

@@ -28,15 +28,12 @@ class LocalProblem:
     def values(self, name: str) -> np.ndarray:
         """The values of A, A+, S, S+ or B."""
         if name not in self._values:
-            assembled, damping = self.data.values, self.method.damping
             if name == "B":
                 chi = self.data.chi
                 weights = chi.take(self.pattern.rows) * chi.take(self.pattern.columns)
-                values = (self.theta @ assembled["A+"]) * weights
+                values = self.values("A+") * weights
             else:
-                values = self.theta @ assembled[name]
-                if damping != 1 and name.endswith("+"):
-                    values = values / damping + self.values(name[0]) * (1 - 1 / damping)
+                values = self.theta @ self.data.values[name]
             self._values[name] = values
         return self._values[name]
 
@@ -54,6 +51,13 @@ class LocalProblem:
         """One of the matrices in the span of some functions."""
         product = functions.T @ (self.matrix(name) @ functions)
         return (product + product.T) / 2
+
+    def damped_gram(self, name: str, functions: np.ndarray) -> np.ndarray:
+        """The same, with the part outside omega divided by the method's damping."""
+        whole, damping = self.gram(name, functions), self.method.damping
+        if damping == 1 or not name.endswith("+"):
+            return whole
+        return whole / damping + self.gram(name[0], functions) * (1 - 1 / damping)
 
     @functools.cached_property
     def balance(self) -> float:
@@ -118,10 +122,9 @@ class LocalProblem:
 
     def source_modes(self) -> np.ndarray:
         """The response to a unit load in each component, with zero on the cut."""
-        bs, factor = self.data.block_size, self.interior
-        if self.method.damping != 1:
-            factor = self.pattern.factor(self.theta @ self.data.values["A+"], self.inside)
-        return factor.solve(np.tile(np.eye(bs), (self.size // bs, 1)) * self.data.load[:, None])
+        bs = self.data.block_size
+        loads = np.tile(np.eye(bs), (self.size // bs, 1)) * self.data.load[:, None]
+        return self.interior.solve(loads)
 
 
 class Extension:

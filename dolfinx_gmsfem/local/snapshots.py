@@ -9,7 +9,7 @@ from scipy import linalg
 from ..method import Harmonic, Spectral, compression, eigenproblems
 from ..runtime import machine_memory
 from ..selection import Cut
-from .pencil import probes, solve_named
+from .pencil import probes, solve_named, solve_pencil
 from .problem import LocalProblem
 from .spectral import lowest_modes
 
@@ -35,7 +35,8 @@ def refuse_if_too_large(dofs: int, snapshots: int, ranks_on_machine: int = 1) ->
 class Snapshots:
     """Functions on omega+, with the eigenproblems in their span solved on demand."""
 
-    def __init__(self, problem: LocalProblem, functions: np.ndarray) -> None:
+    def __init__(self, problem: LocalProblem, functions: np.ndarray, damped: bool = True) -> None:
+        self._gram = problem.damped_gram if damped else problem.gram
         self.problem, self.functions = problem, functions
         self._solved: dict[str, tuple[np.ndarray, np.ndarray]] = {}
 
@@ -50,13 +51,26 @@ class Snapshots:
         _, misses, directions = np.linalg.svd(self.functions @ coordinates - motions, False)
         return coordinates @ directions[misses < 1e-4].T
 
+    def _solve_on_omega(self) -> tuple[np.ndarray, np.ndarray]:
+        """A/S. What is left of a snapshot on omega counts against its size on omega+."""
+        problem, functions = self.problem, self.functions
+        mass = problem.matrix("S+" if "S+" in problem.data.values else "S")
+        norm = problem.matrix("A+") + 0.03 * problem.balance * mass
+        sizes = np.einsum("ik,ik->k", functions, norm @ functions)
+        K, M = problem.gram("A", functions), problem.gram("S", functions)
+        above, below = (np.sum(np.diagonal(X)[sizes > 0] / sizes[sizes > 0]) for X in (K, M))
+        shift = max(above / below if below > 0 else 0.0, 1e-6 * problem.balance)
+        return solve_pencil(K, M, shift, probes(problem.size) @ functions, sizes)
+
     def solve(self, name: str) -> tuple[np.ndarray, np.ndarray]:
         """The eigenvalues of an eigenproblem, and its eigenvectors in these coordinates."""
+        if name == "A/S" and name not in self._solved:
+            self._solved[name] = self._solve_on_omega()
         if name not in self._solved:
             problem, functions = self.problem, self.functions
             self._solved[name] = solve_named(
                 name,
-                {side: problem.gram(side, functions) for side in name.split("/")},
+                {side: self._gram(side, functions) for side in name.split("/")},
                 problem.balance,
                 self.kernel() if name == "A+/A" else np.empty((0, 0)),
                 probes(problem.size) @ functions,
@@ -142,7 +156,8 @@ def compressed(snapshots: Snapshots) -> Snapshots:
     count = compression(snapshots.problem.method)
     if count is None:
         return snapshots
-    return Snapshots(snapshots.problem, snapshots.modes("A+/S", count))
+    undamped = Snapshots(snapshots.problem, snapshots.functions, damped=False)
+    return Snapshots(snapshots.problem, undamped.modes("A+/S", count))
 
 
 def pooled(problem: LocalProblem, parts: Sequence[np.ndarray]) -> Snapshots:

@@ -9,7 +9,7 @@ import ufl
 from dolfinx import fem, mesh
 from scipy import sparse
 
-from ..fine.forms import CellData, Forms, cell_dofs, orient
+from ..fine.forms import CellData, Forms, cell_dofs, orient, prepare_orientation
 from .pattern import Pattern
 
 
@@ -42,6 +42,7 @@ class Carrier:
         spaces = {e: fem.functionspace(msh, e) for e in elements}
         self._V = spaces[element]
         self._functions = [fem.Function(spaces[c.ufl_element()]) for c in forms.coefficients]
+        prepare_orientation(msh, self._functions)
         self._dofs = [cell_dofs(f.function_space, slice(None)) for f in self._functions]
         self._constants = [fem.Constant(msh, value) for value in constants]
         self._bound: dict[int, fem.Form] = {}

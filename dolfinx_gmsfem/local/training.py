@@ -17,6 +17,8 @@ from .snapshots import compressed, pooled, take_snapshots
 # Eigenvalues below this are rounding, and must not scale their modes without bound.
 _ZERO = 1e-12
 _DEEPEST = 8
+# Solutions are mostly made of the first modes, so those must be held more tightly than the last.
+_MARGIN = 3.0
 
 
 @dataclass
@@ -107,11 +109,13 @@ class _Greedy:
         values = np.maximum(values[:count], _ZERO)
         # The eigenvectors come with unit norm in A+ + B.
         modes = modes * np.sqrt((1 + values) / values)
+        modes *= 1 + (_MARGIN - 1) * np.maximum(1 - (values / self._cut.threshold) ** 0.25, 0)
         sources, response = source_functions(problem)
         self.response = np.maximum(self.response, response * self._training.scale(problem.theta))
         energies = np.diagonal(problem.gram("A+", sources))
         sources = sources[:, energies > 0] / np.sqrt(energies[energies > 0])
-        return np.hstack([modes, sources, _lift_changes(problem, self._lifts, self._boundary)])
+        lifts = _lift_changes(problem, self._lifts, self._boundary)
+        return np.hstack([modes, _MARGIN * sources, _MARGIN * lifts])
 
     def serve(self, theta: np.ndarray) -> bool:
         """Add what these weights need. Return whether they needed anything."""

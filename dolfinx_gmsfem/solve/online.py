@@ -68,7 +68,9 @@ class Reduction:
         left_out = [values for _, values in chosen]
         self.lambda_star = min(comm.allgather(min((v[0] for v in left_out), default=np.inf)))
         self.misses_modes = misses_modes(comm, self._names, left_out, [b.balance for b in blocks])
-        local = sparse.block_diag([np.empty((0, 0)), *(modes for modes, _ in chosen)], "csr")
+        local = sparse.block_diag(
+            [sparse.coo_array((0, 0)), *(modes for modes, _ in chosen)], "csr"
+        )
         columns = local.indices + (comm.exscan(local.shape[1]) or 0)
         return PETSc.Mat().createAIJ(
             ((local.shape[0], None), (local.shape[1], None)),

@@ -59,7 +59,8 @@ def set_preconditioner(ksp: PETSc.KSP, space: MultiscaleSpace) -> None:
     """Make a Krylov solver on the fine space use the two-level method. Collective.
 
     The preconditioner is symmetric, and follows the solver's matrix, which must have the space's
-    Dirichlet dofs eliminated as DOLFINx does it. A solver of type ``preonly`` becomes CG.
+    Dirichlet dofs eliminated as DOLFINx does it. A solver of type ``preonly`` becomes CG
+    with a tolerance of 1e-10.
 
     Args:
         ksp: The solver, such as ``problem.solver`` of a DOLFINx ``LinearProblem``.
@@ -71,6 +72,9 @@ def set_preconditioner(ksp: PETSc.KSP, space: MultiscaleSpace) -> None:
     matrix = ksp.getOperators()[1]
     if matrix.getType() is not None:
         _check_size(offline, matrix)
+    if ksp.getType() == "preonly":
+        # Its owner expects a direct solver's accuracy, and PETSc has read no tolerance for it.
+        ksp.setTolerances(rtol=min(ksp.getTolerances()[0], 1e-10))
     if ksp.getType() in (None, "preonly"):
         ksp.setType("cg")
     ksp.getPC().setType("none")

@@ -111,7 +111,7 @@ class Problem:
             data.set_load(system, load)
             data.set_boundary(system, boundary)
             query = Query(system, data, robust)
-            if (estimate := query.estimate()) <= error:
+            if (estimate := query.estimate()) <= max(error, query.resolution()):
                 return system
             grown = None if attempt else with_load_responses(query, error)
             if (grown := grown or with_residual_solutions(query)) is None:
@@ -120,11 +120,7 @@ class Problem:
             larger.set_weights(system.theta)
             larger.share_smoother(system)
             system = larger
-        if estimate > max(error, 1e-9):
-            raise RuntimeError(
-                f"Enrichment stalled at an error of {estimate:.2g}, above {error:.2g}."
-            )
-        return system
+        raise RuntimeError(f"Enrichment stalled at an error of {estimate:.2g}, above {error:.2g}.")
 
     def estimate_error(self) -> float:
         """Estimate the relative energy error of the last solution, with no fine solve."""

@@ -6,7 +6,7 @@ import numpy as np
 
 from ..method import positive_number
 from ..parallel import anywhere, dot, total
-from ..runtime import warn
+from ..space.offline import warn_if_beyond_precision
 from .iteration import Progress, iterate
 from .system import System
 
@@ -14,6 +14,8 @@ from .system import System
 _SCREEN_SHARE = 0.3
 # The rule for the modes is fitted down to this tolerance. Below it, every solution is checked.
 _TIGHTEST_SCREENED = 1e-4
+# Beyond this contrast, rounding starts to cost the local eigenproblems their modes.
+_HIGHEST_RESOLVED = 1e11
 # An error in a mode that the space lacks can be this much larger than the updates show.
 _HIDDEN = 1e5
 
@@ -72,8 +74,7 @@ class Data:
 
 def rounding(system: System, solution: np.ndarray, energy: float) -> float:
     """The relative error that rounding the entries of the fine matrix can cause."""
-    diagonal = np.abs(system.theta) @ np.abs(system.terms.diagonals)
-    size = dot(system.comm, diagonal * solution, solution)
+    size = dot(system.comm, system.diagonal * solution, solution)
     return 5e-17 * size / energy if energy > 0 else float(size > 0)
 
 
@@ -87,7 +88,8 @@ class Query:
     """
 
     def __init__(self, system: System, data: Data, robust: bool) -> None:
-        self.system, self.robust, self.report = system, robust, Report()
+        self.system, self.report = system, Report()
+        self.robust = robust and system.contrast <= _HIGHEST_RESOLVED
         self.load, self.offset, self.boundary = data.load, data.offset, data.boundary
         floating, restricted = system.floating, data.coarse_load
         if floating.count:
@@ -123,18 +125,16 @@ class Query:
 
     def _mind_rounding(self, energy: float, tol: float) -> None:
         floor = rounding(self.system, self.solution, energy)
-        message = (
-            f"Double precision cannot be trusted to deliver tol = {tol:g} here: rounding in "
-            f"the fine matrix alone can cause a relative error of {floor:.1g}."
-        )
         if floor > max(tol, 0.3):
-            raise RuntimeError(f"{message} Lower the contrast.")
-        if floor > tol:
-            warn(message)
+            raise RuntimeError(
+                f"Double precision cannot deliver tol = {tol:g}: rounding in the fine matrix "
+                "swamps the solution. Lower the contrast."
+            )
+        warn_if_beyond_precision(tol, self.system.contrast, floor)
 
     def is_screened(self, tol: float, missed: float) -> bool:
         """Whether the screen's bound shows that a space with the right modes keeps tol."""
-        if tol < _TIGHTEST_SCREENED or not self.system.solver.precise:
+        if tol < _TIGHTEST_SCREENED or not (self.robust and self.system.solver.precise):
             return False
         energy = self.system.energy(self.solution)
         if missed > (_SCREEN_SHARE * tol) ** 2 * energy:
@@ -174,6 +174,11 @@ class Query:
         progress = iterate(self.system, self.load, self.solution, self._has_settled)
         self._require(progress, "an error estimate")
         return progress.start_error
+
+    def resolution(self) -> float:
+        """The relative error below which a residual is rounding."""
+        energy = self.system.energy(self.solution)
+        return max(1e-11, rounding(self.system, self.solution, energy))
 
     def shares(self) -> np.ndarray:
         """The share of each of this rank's patches in the energy of the local corrections."""

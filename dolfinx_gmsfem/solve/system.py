@@ -54,6 +54,7 @@ class System:
         if present not in self._floating:
             motions = self.terms.null_motions(theta, self.layout.fixed)
             self._floating[present] = Floating(self.terms.fine, motions)
+        self.diagonal, self.contrast = self.terms.diagonal(theta)
         self.theta, self.reduction, self.floating = theta, reduction, self._floating[present]
 
     @property

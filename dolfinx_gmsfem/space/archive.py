@@ -1,6 +1,7 @@
 """The container of a saved space: an uncompressed ``.npz``, written atomically by rank 0."""
 
 import contextlib
+import hashlib
 import json
 import math
 import os
@@ -20,6 +21,13 @@ from ..parallel import raise_together
 FORMAT, VERSION = "dolfinx-gmsfem", 1
 
 type Arrays = dict[str, np.ndarray]
+
+
+def _seal(archive: zipfile.ZipFile) -> np.ndarray:
+    """A digest of the members' names and checksums, so that no member can be swapped or edited."""
+    members = sorted((x.filename, x.CRC) for x in archive.infolist() if x.filename != "seal.npy")
+    text = "".join(f"{name} {crc:08x}\n" for name, crc in members)
+    return np.frombuffer(hashlib.sha256(text.encode()).digest(), dtype=np.uint8)
 
 
 class _Writer:
@@ -50,6 +58,8 @@ class _Writer:
                     np.lib.format.write_array(member, array, allow_pickle=False)
 
     def commit(self) -> None:
+        if self.error is None:
+            self.add({"seal": _seal(self._zip)})
         with self._guard():
             if self.error is None:
                 self._zip.close()
@@ -109,6 +119,11 @@ class Reader:
             raise ValueError(f"{name} is malformed")
         array = np.frombuffer(data, dtype).reshape(shape, order="F" if fortran else "C")
         return array.astype(dtype.newbyteorder("="))
+
+    def verify(self) -> None:
+        """Refuse a file whose members are not those that were written."""
+        if not np.array_equal(self("seal"), _seal(self._zip)):
+            raise ValueError("its content was changed after it was written")
 
     def header(self) -> dict[str, Any]:
         """The JSON header."""

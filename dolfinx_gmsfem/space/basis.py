@@ -51,7 +51,8 @@ class Basis:
         lengths = [layout.window.add(counts * part).astype(PETSc.IntType) for part in (here, ~here)]
         matrix = PETSc.Mat().createAIJ(
             ((owned, None), (self.owned_size, self.dim)),
-            nnz=tuple(lengths) if owned else 0,
+            # Every rank must preallocate both parts, or PETSc's assembly deadlocks.
+            nnz=tuple(lengths) if owned else (0, 0),
             comm=self.comm,
         )
         # PETSc skips negative rows.

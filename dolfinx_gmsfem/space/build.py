@@ -35,7 +35,7 @@ from ..runtime import warn
 from ..selection import Selection, select
 from .lift import Lift
 from .loop import for_each_patch
-from .offline import Offline
+from .offline import Offline, warn_if_beyond_precision
 from .parameters import central, weights_of, with_midpoints
 from .records import halo_columns
 from .setting import Setting, checked_nodes, create_setting, survey_all, term_names
@@ -108,6 +108,9 @@ def _run(
 ) -> MultiscaleSpace:
     layout = setting.layout
     _refuse_large_patches(setting, selection)
+    if selection.tol is not None:
+        contrast = max(setting.terms.diagonal(theta)[1] for theta in setting.training.thetas)
+        warn_if_beyond_precision(selection.tol, contrast)
     overlap = layout.overlap if selection.tol is not None else [1.0] * len(layout.patches)
     patches = setting.assembler.patches(range(len(overlap)), assembled_names(setting.method, names))
     blocks = for_each_patch(

@@ -23,7 +23,6 @@ from .setting import checked_nodes, create_setting, same_coefficients, survey_al
 from .space import MultiscaleSpace
 
 _SHARED = ("coarse_points", "coarse_cells", "fingerprint", "training", "reference")
-_FACTS = ("parametric", "element", "mesh", "dirichlet", "coarse_cell", "boundary_columns")
 
 
 def _read_header(path: str | os.PathLike) -> dict[str, Any]:
@@ -37,10 +36,10 @@ def _read_header(path: str | os.PathLike) -> dict[str, Any]:
             f"{archive.VERSION} of this dolfinx-gmsfem. Upgrade the package."
         )
     with archive.reading(path) as read:
+        read.verify()
         method = records.method_from(header["method"])
         return {
             **header,
-            **{name: header[name] for name in _FACTS},
             **{name: read(name) for name in _SHARED},
             "box": np.array(header["box"], dtype=float),
             "coarse_axes": header["coarse_axes"] and tuple(header["coarse_axes"]),
@@ -51,7 +50,7 @@ def _read_header(path: str | os.PathLike) -> dict[str, Any]:
 
 def _compare(path: Any, saved: dict[str, Any], fine: FineNodes, fixed: np.ndarray) -> None:
     element, box = records.describe_element(fine.V), np.array([fine.lower, fine.upper])
-    if not isinstance(saved["element"], dict) or saved["element"].get("cell") != element["cell"]:
+    if saved["element"]["cell"] != element["cell"]:
         raise ValueError(f"{path} was saved for a different mesh, with other cells and elements.")
     if saved["element"] != element:
         then, now = (

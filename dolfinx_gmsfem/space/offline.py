@@ -51,6 +51,21 @@ def warn_of_missing_modes(lambda_star: float) -> None:
     )
 
 
+def warn_if_beyond_precision(tol: float, contrast: float, floor: float = 0.0) -> None:
+    """Say that rounding can exceed a tolerance.
+
+    Args:
+        tol: The tolerance.
+        contrast: The largest diagonal entry of the fine matrix over the least.
+        floor: A sharper estimate, from a solution. One that rounding has ruined can hide it.
+    """
+    if (floor := max(floor, 3e-16 * contrast)) > tol:
+        warn(
+            f"Double precision cannot be trusted to deliver tol = {tol:g} at a contrast of "
+            f"{contrast:.1g}: rounding in the fine matrix alone can cause an error of {floor:.1g}."
+        )
+
+
 @dataclass(eq=False)
 class Offline:
     """The blocks of a space, and what is derived from them on first use, collectively.

@@ -148,7 +148,7 @@ class MultiscaleSpace:
         return setting.fine.function(owned, "lift")
 
     def eigenvalues(self, vertex: Any, eigenproblem: str | None = None) -> np.ndarray:
-        """The ascending eigenvalues computed at a vertex, including some that were left out.
+        """The finite eigenvalues computed at a vertex, ascending, with some that were left out.
 
         Args:
             vertex: An index or a point.
@@ -162,7 +162,8 @@ class MultiscaleSpace:
             return np.empty(0)
         index = layout.patch_index(vertex)
         values = None if index is None else self._offline.blocks[index].eigenvalues[which]
-        return np.array(layout.comm.bcast(values, root=layout.owners[vertex]))
+        values = np.array(layout.comm.bcast(values, root=layout.owners[vertex]))
+        return values[np.isfinite(values)]
 
     def basis_function(self, vertex: Any, k: int) -> fem.Function:
         """The basis function ``k`` of a vertex: modes come first, then the source modes."""

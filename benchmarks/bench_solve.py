@@ -1,0 +1,86 @@
+"""One offline stage and its queries, beside MUMPS and GAMG."""
+
+import argparse
+
+import numpy as np
+import problems
+from dolfinx import fem, la
+from measure import (
+    MUMPS,
+    best_gamg,
+    error,
+    fine_solver,
+    median_seconds,
+    offline,
+    peak_gib,
+    prepare,
+    say,
+    seconds,
+)
+
+import dolfinx_gmsfem as gms
+
+parser = argparse.ArgumentParser(description=__doc__)
+parser.add_argument("gdim", type=int, choices=(2, 3))
+parser.add_argument("--cells", type=int, default=1000, help="cells along a side, in 2D")
+args = parser.parse_args()
+
+prepare(args.gdim)
+if args.gdim == 2:
+    problem = problems.plane(args.cells)
+else:
+    problem = problems.solid(problems.spe10()[65:], (12, 44, 1), 2)
+build, solver = offline(problem)
+space, galerkin = solver.space, solver.u.copy()
+say("fine dofs, coarse dofs", f"{problem.dofs:,}, {space.dim:,}")
+say("offline stage", f"{build:.1f} s")
+
+# A load that is already assembled, and that changes before each solve.
+unit, load = fem.Function(problem.V), fem.Function(problem.V)
+fem.assemble_vector(unit.x.array, fem.form(problems.unit_load(problem.V)))
+unit.x.scatter_reverse(la.InsertMode.add)
+queries = gms.LinearProblem(problem.a, load.x.petsc_vec, space, bcs=problem.bcs)
+generator = np.random.default_rng(0)
+
+
+def new_load() -> None:
+    load.x.array[:] = unit.x.array * generator.uniform(1, 2)
+
+
+queries.solve()
+plain = median_seconds(lambda: queries.solve(check=False), new_load)
+checked = median_seconds(queries.solve, new_load)
+model = gms.CoarseModel(queries, [unit.x.petsc_vec], [unit.x.petsc_vec])
+coarse = median_seconds(lambda: model.solve([generator.random()]))
+say("peak memory, offline stage and plain solves", f"{peak_gib():.2f} GiB")
+for problem.f.value in (1.0 - problem.f.value, 1.0 * problem.f.value):
+    solver.solve()
+    ratio = median_seconds(solver.solve) / median_seconds(lambda: solver.solve(check=False))
+    say(f"solve() over solve(check=False), f = {problem.f.value:g}", f"{ratio:.2f}")
+first, iterations = seconds(lambda: solver.refine(1e-8))
+solver.solve(check=False)
+again = seconds(lambda: solver.refine(1e-8))[0]
+say("peak memory with refine", f"{peak_gib():.2f} GiB")
+refined = solver.u
+del solver, queries, model, space
+
+direct = fine_solver(problem, MUMPS)
+mumps, reference = seconds(direct.solve)
+result = direct.x.duplicate()
+back = median_seconds(lambda: direct.solver.solve(direct.b, result))
+errors = [error(problem, uh, reference) for uh in (galerkin, refined)]
+del direct
+multigrid, choice = best_gamg(problem)
+
+say("energy error: Galerkin, refined", f"{errors[0]:.2%}, {errors[1]:.0e}")
+say("fine solve by MUMPS, and its back-solve", f"{mumps:.1f} s, {1e3 * back:.0f} ms")
+say("fine solve by GAMG", f"{multigrid:.1f} s ({choice})")
+say("offline stage in fine solves: MUMPS, GAMG", f"{build / mumps:.2f}, {build / multigrid:.1f}")
+for label, taken in (
+    ("new load, fine vector in and out", plain),
+    ("the same, checked", checked),
+    ("new load on the coarse grid", coarse),
+):
+    say(label, f"{1e3 * taken:.1f} ms, {back / taken:.1f} x faster than a back-solve")
+say("refine(1e-8)", f"{iterations} its, {first:.1f} s, {first / multigrid:.2f} GAMG solves")
+say("the same, with its factors made", f"{again:.1f} s, {again / multigrid:.2f} GAMG solves")
