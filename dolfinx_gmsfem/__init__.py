@@ -3,7 +3,7 @@
 from . import _requirements  # noqa: F401
 
 # isort: split
-from . import fields
+from . import fields, plot
 from .method import CoarseLayers, Harmonic, Method, Online, Randomized, Spectral
 from .solve.errors import relative_errors
 from .solve.linear import LinearProblem
@@ -29,6 +29,7 @@ __all__ = [
     "load_space",
     "multiscale_space",
     "parametric_space",
+    "plot",
     "relative_errors",
     "set_preconditioner",
 ]

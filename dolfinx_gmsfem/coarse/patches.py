@@ -21,6 +21,7 @@ class Shape:
         support: The nodes at which the vertex's hat is not zero, ascending.
         cut: Marks the nodes that also belong to a cell outside omega+.
         order: Takes nodes from the order of the halo to this one.
+        region: The same for shapes that differ in their support alone.
     """
 
     cells: np.ndarray
@@ -28,6 +29,7 @@ class Shape:
     support: np.ndarray
     cut: np.ndarray
     order: np.ndarray
+    region: bytes
 
 
 @dataclass(eq=False)
@@ -68,6 +70,7 @@ class PatchGrower:
         self._node_stamp = np.full(count, -1, dtype=np.int32)
         self._position = np.empty(count, dtype=np.int32)
         self._shapes: dict[bytes, Shape] = {}
+        self._orders: dict[bytes, np.ndarray] = {}
 
     def _add_layer(self, nodes: np.ndarray, stamp: int) -> tuple[np.ndarray, np.ndarray]:
         """The new cells around some nodes, and the new nodes of those cells."""
@@ -102,12 +105,16 @@ class PatchGrower:
         table = self._position[self.halo.cells.take(cells, axis=0)]
         cut = np.bincount(table.ravel()) < self.halo.node_data["valence"][nodes]
         hat = self._position[support]
-        key = hashlib.sha1(b"".join(x.tobytes() for x in (table, cut, hat))).digest()
+        region = hashlib.sha1(table.tobytes() + cut.tobytes() + b"%d" % len(inner)).digest()
+        key = hashlib.sha1(region + hat.tobytes()).digest()
         if key not in self._shapes:
-            order = _narrow_order(table, self.halo.node_data["points"][nodes])
+            if region not in self._orders:
+                self._orders[region] = _narrow_order(table, self.halo.node_data["points"][nodes])
+            order = self._orders[region]
             rank = np.argsort(order).astype(np.int32)
             is_inner = np.arange(len(cells)) < len(inner)
-            self._shapes[key] = Shape(rank[table], is_inner, np.sort(rank[hat]), cut[order], order)
+            hat = np.sort(rank[hat])
+            self._shapes[key] = Shape(rank[table], is_inner, hat, cut[order], order, region)
         shape = self._shapes[key]
         return Patch(
             vertex, shape, cells.astype(np.int32), nodes[shape.order].astype(np.int32)

@@ -1,5 +1,6 @@
 """The matrices of each patch, assembled on DOLFINx submeshes."""
 
+import itertools
 from collections.abc import Generator, Iterator, Sequence
 from dataclasses import dataclass
 
@@ -9,9 +10,9 @@ from scipy.sparse import csgraph
 
 from ..arrays import distinct
 from ..coarse.layout import Layout
-from ..coarse.patches import Patch, Shape
+from ..coarse.patches import Patch
 from ..fine.forms import Forms
-from .pattern import Pattern
+from .pattern import Factor, Pattern
 from .submesh import Carrier, serial_mesh
 
 
@@ -29,6 +30,7 @@ class PatchData:
         load: The integral of each dof's shape function.
         points: The position of each node.
         pieces: The number of connected pieces, and the piece of each dof.
+        factors: The last interior factor, by its weights, shared by patches on the same cells.
     """
 
     pattern: Pattern
@@ -41,6 +43,7 @@ class PatchData:
     load: np.ndarray
     points: np.ndarray
     pieces: tuple[int, np.ndarray]
+    factors: dict[bytes, Factor]
 
     @property
     def block_size(self) -> int:
@@ -70,9 +73,9 @@ class Assembler:
     def patches(self, indices: Sequence[int], names: set[str]) -> Generator[tuple[int, PatchData]]:
         """Yield some of the layout's patches, with the matrices of these names."""
         patches, data = self._layout.patches, self._layout.halo.cell_data
-        groups: dict[Shape, list[int]] = {}
+        groups: dict[bytes, list[int]] = {}
         for index in indices:
-            groups.setdefault(patches[index].shape, []).append(index)
+            groups.setdefault(patches[index].shape.region, []).append(index)
         if not groups:
             return
         cells = distinct(np.concatenate([patches[group[0]].cells for group in groups.values()]))
@@ -109,19 +112,32 @@ class Assembler:
             regions.append(("", inner, rows, _embedding(inner.pattern, pattern)))
         graph = pattern.matrix(np.ones(len(pattern.columns)))
         pieces = csgraph.connected_components(graph, directed=False)
-        for index in group:
-            patch, values = layout.patches[index], {}
-            for suffix, carrier, rows, entries in regions:
-                carrier.load(data, patch.cells[rows])
-                for first, name in ((0, "A" + suffix), (self._terms, "S" + suffix)):
-                    if name in names:
-                        values[name] = np.zeros((self._terms, len(pattern.columns)))
-                        for q in range(self._terms):
-                            values[name][q, entries] = carrier.assemble(first + q)
-            yield index, self._describe(patch, pattern, values, pieces)
+
+        def place(index: int) -> bytes:
+            return layout.patches[index].cells.tobytes()
+
+        # Across an axis with one coarse cell, two vertices have the very same region.
+        for _, twins in itertools.groupby(sorted(group, key=place), key=place):
+            values: dict[str, np.ndarray] = {}
+            factors: dict = {}
+            for index in twins:
+                patch = layout.patches[index]
+                for suffix, carrier, rows, entries in () if values else regions:
+                    carrier.load(data, patch.cells[rows])
+                    for first, name in ((0, "A" + suffix), (self._terms, "S" + suffix)):
+                        if name in names:
+                            values[name] = np.zeros((self._terms, len(pattern.columns)))
+                            for q in range(self._terms):
+                                values[name][q, entries] = carrier.assemble(first + q)
+                yield index, self._describe(patch, pattern, values, pieces, factors)
 
     def _describe(
-        self, patch: Patch, pattern: Pattern, values: dict, pieces: tuple[int, np.ndarray]
+        self,
+        patch: Patch,
+        pattern: Pattern,
+        values: dict,
+        pieces: tuple[int, np.ndarray],
+        factors: dict,
     ) -> PatchData:
         layout, nodes, bs = self._layout, self._layout.nodes, self._layout.block_size
         return PatchData(
@@ -135,4 +151,5 @@ class Assembler:
             np.repeat(nodes["unit load"][patch.nodes], bs),
             nodes["points"].take(patch.nodes, axis=0),
             pieces,
+            factors,
         )

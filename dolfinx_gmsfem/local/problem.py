@@ -104,7 +104,11 @@ class LocalProblem:
     @functools.cached_property
     def interior(self) -> Factor:
         """The factor of A+ with zero on the cut."""
-        return self.pattern.factor(self.values("A+"), self.inside)
+        factors, key = self.data.factors, self.theta.tobytes()
+        if key not in factors:
+            factors.clear()
+            factors[key] = self.pattern.factor(self.values("A+"), self.inside)
+        return factors[key]
 
     @functools.cached_property
     def _cut_rows(self) -> sparse.csr_array:

@@ -13,7 +13,9 @@ from .pencil import probes, solve_named, solve_pencil
 from .problem import LocalProblem
 from .spectral import lowest_modes
 
-# Random snapshots are added until this many eigenvalues lie beyond the last mode.
+# Random snapshots for each component in the first round.
+_FIRST = 16
+# They are added until this many eigenvalues lie beyond the last mode.
 _SPARE = 6
 # The multiple of B that makes A+ definite in the subspace iteration.
 _SHIFT = 1e-4
@@ -114,7 +116,7 @@ def _randomized(problem: LocalProblem, seed: int, cuts: Sequence[Cut]) -> Snapsh
         for name, rule in wanted
     ):
         return _all_harmonic(problem)
-    first = 6 * problem.data.block_size * max(1, 2 * problem.data.points.shape[1] - 2)
+    first = _FIRST * problem.data.block_size
     count = max(first if rule.modes is None else rule.modes + _SPARE + 2 for rule in cuts)
     if 2 * count > len(cut):
         return _all_harmonic(problem)
