@@ -79,6 +79,11 @@ class Factor:
     solver: PETSc.PC | None = None
 
     @property
+    def is_banded(self) -> bool:
+        """Whether LAPACK holds the factor."""
+        return self.band is not None
+
+    @property
     def nbytes(self) -> int:
         """Its memory, roughly for MUMPS."""
         return int(8 * _LARGEST_BAND) if self.band is None else self.band.nbytes
@@ -105,9 +110,7 @@ class Factor:
         return result
 
     def whiten(self, noise: np.ndarray) -> np.ndarray:
-        """Turn white noise into vectors with equal energy in all directions, if that is cheap."""
-        if self.band is None:
-            return noise
+        """Turn white noise into vectors with equal energy in all directions. Needs a band."""
         result = np.zeros(noise.shape)
         result[self.dofs] = lapack.dtbtrs(self.band, noise[: len(self.dofs)], "L", "T")[0]
         return result

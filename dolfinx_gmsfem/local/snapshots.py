@@ -14,9 +14,11 @@ from .problem import LocalProblem
 from .spectral import lowest_modes
 
 # Random snapshots for each component in the first round.
-_FIRST = 16
-# They are added until this many eigenvalues lie beyond the last mode.
-_SPARE = 6
+_FIRST = 14
+# The modes have converged when the spare eigenvalues reach this multiple of the threshold,
+_CLEARANCE = 30.0
+# or, where eigenvalues grow slowly, when there are this many of them.
+_SPARE = 10
 # The multiple of B that makes A+ definite in the subspace iteration.
 _SHIFT = 1e-4
 # One step of that iteration does not resolve larger eigenvalues of A+/B in double precision.
@@ -90,7 +92,7 @@ def _noise(seed: int, size: int, first: int, count: int) -> np.ndarray:
 
 
 class _Traces:
-    """Values on the cut, kept orthonormal as more arrive."""
+    """Values or fluxes on the cut, kept orthonormal as more arrive."""
 
     def __init__(self, weights: np.ndarray) -> None:
         self._weights = weights[:, None]
@@ -108,6 +110,18 @@ def _all_harmonic(problem: LocalProblem) -> Snapshots:
     return Snapshots(problem, problem.extend(np.eye(len(problem.cut))))
 
 
+def _shortfall(values: np.ndarray, size: int, rule: Cut) -> int:
+    """About how many more random snapshots one eigenproblem needs."""
+    kept = rule.count(values)
+    spare, plenty = size - kept, max(_SPARE, kept // 2)
+    if rule.modes is not None or spare >= plenty:
+        return 0
+    # The last eigenvalue is far from converged, so the one before it is judged.
+    if spare >= 3 and values[: size - 1][-1] >= _CLEARANCE * rule.threshold:
+        return 0
+    return max(6, size // 2) if spare < 2 else max(4, min(plenty - spare, size // 4))
+
+
 def _randomized(problem: LocalProblem, seed: int, cuts: Sequence[Cut]) -> Snapshots:
     names, cut = eigenproblems(problem.method), problem.cut
     wanted = list(zip(names, cuts, strict=True))
@@ -117,29 +131,27 @@ def _randomized(problem: LocalProblem, seed: int, cuts: Sequence[Cut]) -> Snapsh
     ):
         return _all_harmonic(problem)
     first = _FIRST * problem.data.block_size
-    count = max(first if rule.modes is None else rule.modes + _SPARE + 2 for rule in cuts)
+    count = max(first if c.modes is None else c.modes + max(_SPARE, c.modes // 2) for c in cuts)
     if 2 * count > len(cut):
         return _all_harmonic(problem)
     shift = _SHIFT / np.abs(problem.data.chi).max() ** 2
     definite = problem.values("A+") + shift * problem.values("B")
     neumann = problem.pattern.factor(definite, problem.free)
     weights = np.sqrt(problem.diagonal("A+")[cut])
-    starts, traces = _Traces(weights), _Traces(weights)
+    fluxes, traces = _Traces(1 / weights), _Traces(weights)
     functions = np.empty((problem.size, 0))
     while 2 * (functions.shape[1] + count) <= len(cut):
         refuse_if_too_large(problem.size, functions.shape[1] + count)
-        noise = neumann.whiten(_noise(seed, problem.size, functions.shape[1], count))
+        noise = _noise(seed, problem.size, functions.shape[1], count)
+        # Noise of equal energy in all directions needs no extension, and half a solve makes it.
+        start = neumann.whiten(noise) if neumann.is_banded else problem.extend(noise[cut])
         loads = np.zeros((problem.size, count))
-        loads[cut] = problem.condense(problem.matrix("B") @ problem.extend(starts.add(noise[cut])))
+        loads[cut] = fluxes.add(problem.condense(problem.matrix("B") @ start))
         functions = np.hstack([functions, problem.extend(traces.add(neumann.solve(loads)[cut]))])
-        snapshots = Snapshots(problem, functions)
-        size = functions.shape[1]
-        spare = min(size - rule.count(snapshots.solve(name)[0]) for name, rule in wanted)
-        # In 3D the eigenvalues grow slowly, so the margin must grow with their number.
-        needed = max(_SPARE, size // 5)
-        if spare >= needed or all(rule.modes is not None for rule in cuts):
+        snapshots, size = Snapshots(problem, functions), functions.shape[1]
+        count = max(_shortfall(snapshots.solve(name)[0], size, rule) for name, rule in wanted)
+        if not count:
             return snapshots
-        count = needed - spare + 2 + size // 8 if spare > 1 else max(_SPARE + 2, size // 2)
     return _all_harmonic(problem)
 
 
