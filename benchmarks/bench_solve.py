@@ -50,9 +50,11 @@ def new_load() -> None:
 queries.solve()
 plain = median_seconds(lambda: queries.solve(check=False), new_load)
 checked = median_seconds(queries.solve, new_load)
-model = gms.CoarseModel(queries, [unit.x.petsc_vec], [unit.x.petsc_vec])
-coarse = median_seconds(lambda: model.solve([generator.random()]))
 say("peak memory, offline stage and plain solves", f"{peak_gib():.2f} GiB")
+# With more loads than queries so far, each query is a coarse solve. After that, it is a sum.
+model = gms.CoarseModel(queries, [unit.x.petsc_vec] * 8, [unit.x.petsc_vec], check=False)
+coarse = median_seconds(lambda: model.solve(generator.random(8)))
+summed = median_seconds(lambda: model.solve(generator.random(8)))
 for problem.f.value in (1.0 - problem.f.value, 1.0 * problem.f.value):
     solver.solve()
     ratio = median_seconds(solver.solve) / median_seconds(lambda: solver.solve(check=False))
@@ -80,7 +82,8 @@ for label, taken in (
     ("new load, fine vector in and out", plain),
     ("the same, checked", checked),
     ("new load on the coarse grid", coarse),
+    ("new rates of loads that were solved for", summed),
 ):
-    say(label, f"{1e3 * taken:.1f} ms, {back / taken:.1f} x faster than a back-solve")
+    say(label, f"{1e3 * taken:.3g} ms, {back / taken:.1f} x faster than a back-solve")
 say("refine(1e-8)", f"{iterations} its, {first:.1f} s, {first / multigrid:.2f} GAMG solves")
 say("the same, with its factors made", f"{again:.1f} s, {again / multigrid:.2f} GAMG solves")

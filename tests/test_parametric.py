@@ -181,7 +181,10 @@ def test_a_block_of_queries_on_the_coarse_grid(closed, monkeypatch):
     with monkeypatch.context() as patch:
         patch.delattr("dolfinx_gmsfem.space.basis.multiply")
         patch.delattr("dolfinx_gmsfem.fine.terms.multiply")
-        single, pair, outputs = model.solve(rates[1]), model.solve(rates[:2]), model.solve(rates)
+        single, pair = model.solve(rates[1]), model.solve(rates[:2])
+        empty = model.solve(rates[:0])
+        outputs = model.solve(rates)
+    assert empty.shape == (0, 3)
     assert outputs.shape == (5, 3)
     assert single == pytest.approx(outputs[1], rel=1e-7)
     assert pair == pytest.approx(outputs[:2], rel=1e-7)

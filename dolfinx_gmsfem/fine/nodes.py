@@ -53,7 +53,10 @@ class FineNodes:
     def over_cells(self, values: np.ndarray) -> np.ndarray:
         """Sum a value for each node of each cell onto the nodes."""
         vector = la.vector(self.index_map, 1, dtype=values.dtype)
-        np.add.at(vector.array, self.cells.ravel(), values.ravel())
+        # NumPy's fast path needs an array of its own.
+        sums = np.zeros(self.count, dtype=values.dtype)
+        np.add.at(sums, self.cells.ravel().astype(np.intp), values.ravel())
+        vector.array[:] = sums
         vector.scatter_reverse(la.InsertMode.add)
         vector.scatter_forward()
         return vector.array.copy()

@@ -88,15 +88,33 @@ class Factor:
         """Its memory, roughly for MUMPS."""
         return int(8 * _LARGEST_BAND) if self.band is None else self.band.nbytes
 
+    @functools.cached_property
+    def _upper(self) -> np.ndarray:
+        """The transposed band. On narrow ones, BLAS runs down columns far faster than across."""
+        assert self.band is not None
+        width, size = self.band.shape
+        entries = np.concatenate([np.zeros((width - 1) ** 2), self.band.ravel("F")])
+        strides = (8 * width, 8 * (width - 1))
+        return np.lib.stride_tricks.as_strided(entries, (size, width), strides).copy().T
+
+    def _backward(self, columns: np.ndarray) -> np.ndarray:
+        """Solve with the transposed factor, in place."""
+        if self.band is not None and len(self.band) > 100:
+            return lapack.dtbtrs(self.band, columns, "L", "T", overwrite_b=1)[0]
+        return lapack.dtbtrs(self._upper, columns, "U", overwrite_b=1)[0]
+
     def solve_kept(self, loads: np.ndarray) -> np.ndarray:
         """Solve for a vector or for columns, given on the factor's own dofs."""
         if not loads.size:
             return loads.copy()
-        if self.solver is None:
+        if self.band is not None and loads.size < 8 * len(loads):
             return lapack.dpbtrs(self.band, loads, lower=1)[0]
+        if self.band is not None:
+            return self._backward(lapack.dtbtrs(self.band, loads, "L")[0])
         columns = np.asfortranarray(loads.reshape(len(loads), -1))
         given = PETSc.Mat().createDense(columns.shape, array=columns, comm=PETSc.COMM_SELF)
         found = given.duplicate()
+        assert self.solver is not None
         self.solver.matApply(given, found)
         result = found.getDenseArray().copy()
         given.destroy()
@@ -105,14 +123,18 @@ class Factor:
 
     def solve(self, loads: np.ndarray) -> np.ndarray:
         """Solve for loads on all dofs. The solution is zero on those that were left out."""
-        result = np.zeros(loads.shape)
-        result[self.dofs] = self.solve_kept(loads.take(self.dofs, axis=0))
-        return result
+        kept = loads if len(loads) == len(self.dofs) else loads.take(self.dofs, axis=0)
+        return self._spread(self.solve_kept(kept), len(loads))
 
     def whiten(self, noise: np.ndarray) -> np.ndarray:
         """Turn white noise into vectors with equal energy in all directions. Needs a band."""
-        result = np.zeros(noise.shape)
-        result[self.dofs] = lapack.dtbtrs(self.band, noise[: len(self.dofs)], "L", "T")[0]
+        return self._spread(self._backward(noise[: len(self.dofs)].copy("F")), len(noise))
+
+    def _spread(self, kept: np.ndarray, size: int) -> np.ndarray:
+        if len(kept) == size:
+            return kept
+        result = np.zeros((size, *kept.shape[1:]))
+        result[self.dofs] = np.ascontiguousarray(kept)
         return result
 
 

@@ -67,9 +67,7 @@ class CoarseModel:
         self._data.set_boundary(system, boundary)
         self._net, self._gross = floating.sums(vectors * system.free)
         restrict = system.basis.restrict
-        self._loads = np.column_stack(
-            [restrict(floating.balanced(x * system.free)) for x in vectors]
-        )
+        self._loads = np.array([restrict(floating.balanced(x * system.free)) for x in vectors]).T
         # An output of the solution with zero mean is a balanced output of any solution.
         balanced = [floating.balanced(x) for x in functionals]
         self._outputs = np.array([restrict(x) for x in balanced]).reshape(
@@ -78,6 +76,8 @@ class CoarseModel:
         fixed_part = self._data.offset + self._data.lift
         self._base = total(self._comm, np.array([x @ fixed_part for x in balanced]))
         self._last = np.empty((len(self._loads), 0))
+        self._responses: tuple[np.ndarray, np.ndarray] | None = None
+        self._asked = 0
 
     def _serving(self, system: System, loads: np.ndarray, boundary: np.ndarray) -> System:
         """Enrich for each load, at the training weights and halfway between them."""
@@ -136,11 +136,19 @@ class CoarseModel:
         if self._checked and not trained:
             warn(f"mu = {mu!r} lies outside the training range, so tol may not hold.")
         if not np.array_equal(theta, system.theta):
-            count = system.floating.count
+            count, self._responses, self._asked = system.floating.count, None, 0
             system.set_weights(theta)
             if system.floating.count != count:
                 system.set_weights(central(system.offline.setting.training))
                 raise ValueError(f"mu = {mu!r} leaves a motion free. Use ParametricProblem.")
+
+    def _solve_mixtures(self, shares: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The coefficients and outputs for columns of shares of the loads."""
+        system = self._system
+        loads = self._loads @ shares - np.outer(system.theta @ self._data.coarse_lifts, shares[0])
+        solved = system.solve_coarse(loads[:, 0] if loads.shape[1] == 1 else loads)
+        solved = solved.reshape(loads.shape)
+        return solved, total(self._comm, self._outputs @ solved)
 
     def solve(self, rates: Any = (), mu: Any = None) -> np.ndarray:
         """Solve a query, or a block of them, with no work on the fine grid.
@@ -158,20 +166,15 @@ class CoarseModel:
         system.floating.refuse_imbalance(
             rows @ self._net, np.abs(rows) @ self._gross, "The load of rates"
         )
-        loads = self._loads.copy()
-        loads[:, 0] -= system.theta @ self._data.coarse_lifts
-        # The solution is linear in the rates, so no more solves than loads are ever needed.
-        if len(rows) > loads.shape[1] or not len(rows):
-            self._last, self._mix = system.solve_coarse(loads), rows.T
+        self._asked += len(rows)
+        # The solution is linear in the rates, so each load is solved for once it pays to.
+        if self._responses is None and (self._asked >= rows.shape[1] or not len(rows)):
+            self._responses = self._solve_mixtures(np.eye(rows.shape[1]))
+        if self._responses is None:
+            (self._last, values), self._mix = self._solve_mixtures(rows.T), np.eye(len(rows))
         else:
-            block = loads @ rows.T
-            solved = (
-                system.solve_coarse(block[:, 0])[:, None]
-                if len(rows) == 1
-                else system.solve_coarse(block)
-            )
-            self._last, self._mix = solved, np.eye(len(rows))
-        outputs = (total(self._comm, self._outputs @ self._last) @ self._mix).T + self._base
+            (self._last, values), self._mix = self._responses, rows.T
+        outputs = (values @ self._mix).T + self._base
         return outputs.reshape(*shares.shape[:-1], len(self._base))
 
     def prolong(self, query: int = 0) -> fem.Function:
