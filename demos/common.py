@@ -63,3 +63,15 @@ def dirichlet(V: fem.FunctionSpace, values: Callable, where: Callable | None = N
 def fine_problem(a: ufl.Form, L: ufl.Form, bcs: Sequence[fem.DirichletBC]) -> petsc.LinearProblem:
     """DOLFINx's own problem on the fine mesh, solved by MUMPS."""
     return petsc.LinearProblem(a, L, bcs=bcs, petsc_options=MUMPS, petsc_options_prefix="fine_")
+
+
+def say_payoff(offline: float, query: float, fine: float) -> None:
+    """Print what the seconds of an offline stage buy, against those of a fine solve."""
+    say(f"Offline stage: {offline:.2f} s")
+    say(f"A query: {1e3 * query:.2f} ms, and on the fine grid {1e3 * fine:.2f} ms")
+    say(f"Speed-up: {fine / query:.1f}")
+    say(
+        f"Breaks even after {offline / (fine - query):.0f} queries"
+        if fine > query
+        else "Never breaks even"
+    )

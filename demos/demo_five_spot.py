@@ -1,0 +1,78 @@
+"""The five-spot pattern: one injector and four producers in a closed reservoir.
+
+Wells are the hardest load for a multiscale space, since no local mode has their singularity.
+`solve` notices that and corrects the solution. `enrich` then teaches the space these wells.
+"""
+
+from mpi4py import MPI
+
+import numpy as np
+import ufl
+from common import MUMPS, parser, picture, say, timed
+from dolfinx import fem, mesh
+from dolfinx.fem import petsc
+
+import dolfinx_gmsfem as gms
+from dolfinx_gmsfem import plot
+
+options = parser(__doc__)
+options.add_argument("--cells", type=int, default=120, help="fine cells an axis")
+options.add_argument("--coarse", type=int, default=10, help="coarse cells an axis")
+args = options.parse_args()
+n = args.cells
+
+msh = mesh.create_unit_square(MPI.COMM_WORLD, n, n, mesh.CellType.quadrilateral)
+kappa = gms.fields.on_mesh(msh, gms.fields.lognormal((n, n), sigma=2.5, seed=3))
+V = fem.functionspace(msh, ("Lagrange", 1))
+u, v = ufl.TrialFunction(V), ufl.TestFunction(V)
+a = kappa * ufl.inner(ufl.grad(u), ufl.grad(v)) * ufl.dx
+
+
+def well(row: int, column: int) -> ufl.Form:
+    """A source of unit rate in one cell. As an output, it is the pressure there."""
+    density = np.zeros((n, n))
+    density[row, column] = n * n
+    return gms.fields.on_mesh(msh, density) * v * ufl.dx
+
+
+near, far = n // 12, n - 1 - n // 12
+wells = [
+    well(*cell) for cell in [(n // 2, n // 2), (near, near), (near, far), (far, near), (far, far)]
+]
+rates = [fem.Constant(msh, rate) for rate in (4.0, -1.0, -1.0, -1.0, -1.0)]
+L = sum(rate * load for rate, load in zip(rates, wells, strict=True))
+
+# With no Dirichlet condition the matrix is singular, and MUMPS must be told to expect that.
+singular = {**MUMPS, "mat_mumps_icntl_24": 1, "mat_mumps_cntl_3": 1e-12}
+fine = petsc.LinearProblem(a, L, petsc_options=singular, petsc_options_prefix="fine_")
+
+
+def show(label: str, uh: fem.Function) -> None:
+    say(f"{label:<22} error {100 * gms.relative_errors(uh, fine.solve(), a).energy:7.3f} %")
+
+
+# We need no such care: the solution has zero mean, and rates that do not balance are refused.
+space = gms.multiscale_space(a, (args.coarse, args.coarse), tol=0.01)
+problem = gms.LinearProblem(a, L, space)
+show("Plain Galerkin:", problem.solve(check=False))
+say(f"Estimated:             error {100 * problem.estimate_error():7.3f} %")
+plot.error_by_patch(problem, path=picture(args.output, "five_spot_error.png"))
+show("Checked:", problem.solve())
+say(f"Correction steps: {problem.report.iterations}")
+
+# After enrichment, the same wells at other rates need no correction.
+say(f"Enrichment adds {problem.enrich().dim - space.dim} functions to {space.dim}")
+for rate, value in zip(rates, (3.0, -2.0, 0.0, 1.0, -2.0), strict=True):
+    rate.value = value
+show("Other rates:", problem.solve())
+say(f"Correction steps then: {problem.report.iterations}")
+plot.solutions(problem.space, problem.u, path=picture(args.output, "five_spot.png"))
+
+# A model on the coarse grid gives the well pressures for many rates at once.
+model = gms.CoarseModel(gms.LinearProblem(a, 0 * L, problem.space), loads=wells, outputs=wells)
+shares = np.random.default_rng(0).dirichlet(np.ones(4), size=1000)
+pressures, seconds = timed(model.solve, np.column_stack([np.ones(1000), -shares]))
+best = (pressures[:, 0] - pressures[:, 1:].min(axis=1)).argmin()
+say(f"Of 1000 ways to share production, tried in {1e3 * seconds:.0f} ms, the least drawdown has")
+say(f"the shares {shares[best].round(2)}")
+say(f"Pictures: {args.output / 'five_spot*.png'}")

@@ -1,0 +1,60 @@
+"""Iterations against contrast: the two-level method beside algebraic multigrid.
+
+`set_preconditioner` puts a multiscale space into DOLFINx's own LinearProblem. The space holds the
+high-contrast features, so the count of iterations does not grow with the contrast.
+"""
+
+from mpi4py import MPI
+
+import ufl
+from common import dirichlet, fine_problem, parser, picture, say
+from dolfinx import fem, mesh
+from dolfinx.fem import petsc
+
+import dolfinx_gmsfem as gms
+from dolfinx_gmsfem import plot
+
+options = parser(__doc__)
+options.add_argument("--cells", type=int, default=200, help="fine cells an axis")
+options.add_argument("--coarse", type=int, default=10, help="coarse cells an axis")
+args = options.parse_args()
+n = args.cells
+
+msh = mesh.create_unit_square(MPI.COMM_WORLD, n, n, mesh.CellType.quadrilateral)
+V = fem.functionspace(msh, ("Lagrange", 1))
+u, v = ufl.TrialFunction(V), ufl.TestFunction(V)
+bcs = [dirichlet(V, lambda x: x[0])]
+
+CG = {"ksp_type": "cg", "ksp_rtol": 1e-8, "ksp_max_it": 300}
+SOLVERS = {
+    "two-level": CG,
+    "GAMG, defaults": {**CG, "pc_type": "gamg"},
+    "GAMG, threshold 0.02": {**CG, "pc_type": "gamg", "pc_gamg_threshold": 0.02},
+}
+contrasts = [1e0, 1e2, 1e4, 1e6, 1e8]
+counts: dict[str, list[int]] = {name: [] for name in SOLVERS}
+
+say("Iterations of CG, and the energy error that it stopped at")
+say(f"{'contrast':<10}" + "".join(f"{name:>24}" for name in SOLVERS))
+for contrast in contrasts:
+    kappa = gms.fields.on_mesh(msh, gms.fields.channels((n, n), contrast))
+    a, L = kappa * ufl.inner(ufl.grad(u), ufl.grad(v)) * ufl.dx, v * ufl.dx
+    reference, row = fine_problem(a, L, bcs).solve(), f"{contrast:<10.0e}"
+    for k, (name, settings) in enumerate(SOLVERS.items()):
+        problem = petsc.LinearProblem(
+            a, L, bcs=bcs, petsc_options=settings, petsc_options_prefix=f"cg{k}_"
+        )
+        if name == "two-level":
+            # A loose tolerance makes a small space, which is all that a preconditioner needs.
+            space = gms.multiscale_space(a, (args.coarse, args.coarse), bcs=bcs, tol=0.1)
+            gms.set_preconditioner(problem.solver, space)
+        error = gms.relative_errors(problem.solve(), reference, a).energy
+        counts[name].append(problem.solver.getIterationNumber())
+        failed = ">" if problem.solver.getConvergedReason() < 0 else ""
+        row += f"{failed + str(counts[name][-1]):>16} {error:7.0e}"
+    say(row)
+
+path = picture(args.output, "preconditioner.png")
+curves = {name: (contrasts, values) for name, values in counts.items()}
+plot.convergence(curves, xlabel="contrast", ylabel="iterations", path=path)
+say(f"Picture: {path}")

@@ -1,0 +1,65 @@
+"""The demos on wells, preconditioning and many queries, at a small size."""
+
+import numpy as np
+import pytest
+from programs import number, run
+
+pytestmark = pytest.mark.serial
+
+
+def demo(name, folder, *args, ranks=1):
+    text = run(
+        f"demos/demo_{name}.py",
+        "--cells",
+        36,
+        "--coarse",
+        4,
+        "--output",
+        folder,
+        *args,
+        ranks=ranks,
+    )
+    assert (folder / f"{name}.png").stat().st_size > 5000
+    return text
+
+
+def assert_payoff(text):
+    offline, query, fine = (
+        number(text, label) for label in ("Offline stage", "A query", "fine grid")
+    )
+    assert number(text, "Speed-up") == pytest.approx(fine / query, rel=0.2, abs=0.1)
+    if "Never breaks even" not in text and fine > 1.5 * query:
+        assert number(text, "even after") == pytest.approx(1e3 * offline / (fine - query), rel=0.2)
+
+
+def test_five_spot(tmp_path):
+    text = demo("five_spot", tmp_path)
+    plain = number(text, "Plain Galerkin")
+    assert plain > 10
+    assert number(text, "Estimated") == pytest.approx(plain, rel=0.1)
+    assert max(number(text, "Checked"), number(text, "Other rates")) <= 1
+    assert number(text, "Correction steps:") > 0 == number(text, "Correction steps then")
+
+
+def test_preconditioner(tmp_path):
+    rows = [line.replace(">", "").split() for line in demo("preconditioner", tmp_path).splitlines()]
+    table = np.array([row for row in rows if row[0].startswith("1e+")], dtype=float)
+    assert table.shape == (5, 7)
+    assert table[:, 1].max() <= 20
+    assert table[:, 2].max() <= 1e-5
+    assert table[-1, 3] > table[0, 3]
+
+
+def test_monte_carlo(tmp_path):
+    text = demo("monte_carlo", tmp_path, "--checks", 4)
+    assert "200 samples" in text
+    assert 0 < number(text, "Largest energy error") <= 5
+    assert number(text, "Largest flux error") <= 5
+    assert_payoff(text)
+
+
+def test_transient(tmp_path):
+    text = demo("transient", tmp_path, "--steps", 40, ranks=2)
+    assert 0 < number(text, "Energy error after 40 steps") <= 2
+    assert number(text, "Change from the start") > 20
+    assert_payoff(text)
