@@ -34,7 +34,7 @@ SOLVERS = {
 contrasts = [1e0, 1e2, 1e4, 1e6, 1e8]
 counts: dict[str, list[int]] = {name: [] for name in SOLVERS}
 
-say("Iterations of CG, and the energy error that it stopped at")
+say("Iterations of CG, and the energy error that it stopped at. A star marks a failure.")
 say(f"{'contrast':<10}" + "".join(f"{name:>24}" for name in SOLVERS))
 for contrast in contrasts:
     kappa = gms.fields.on_mesh(msh, gms.fields.channels((n, n), contrast))
@@ -50,7 +50,7 @@ for contrast in contrasts:
             gms.set_preconditioner(problem.solver, space)
         error = gms.relative_errors(problem.solve(), reference, a).energy
         counts[name].append(problem.solver.getIterationNumber())
-        failed = ">" if problem.solver.getConvergedReason() < 0 else ""
+        failed = "*" if problem.solver.getConvergedReason() < 0 else ""
         row += f"{failed + str(counts[name][-1]):>16} {error:7.0e}"
     say(row)
 

@@ -94,9 +94,9 @@ def test_two_eigenproblems_stall_without_compress(study, name, index):
     assert stalled > 1.5 * study.table(f"Table {index}:")[ENERGY, -1]
 
 
-def test_damping_changes_the_eigenvalues(study):
+def test_damping_raises_the_eigenvalues(study):
     ratio = study.table("Table 11:")[LAMBDA, 0] / study.table("Table 7:")[LAMBDA, 0]
-    assert abs(np.log10(ratio)) > 1
+    assert ratio > 10
 
 
 def test_the_union_is_larger_and_better_at_the_same_threshold(study):

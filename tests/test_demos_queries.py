@@ -42,12 +42,12 @@ def test_five_spot(tmp_path):
 
 
 def test_preconditioner(tmp_path):
-    rows = [line.replace(">", "").split() for line in demo("preconditioner", tmp_path).splitlines()]
+    rows = [line.replace("*", "").split() for line in demo("preconditioner", tmp_path).splitlines()]
     table = np.array([row for row in rows if row[0].startswith("1e+")], dtype=float)
     assert table.shape == (5, 7)
     assert table[:, 1].max() <= 20
     assert table[:, 2].max() <= 1e-5
-    assert table[-1, 3] > table[0, 3]
+    assert table[2, 3] > max(table[0, 3], table[2, 5])
 
 
 def test_monte_carlo(tmp_path):
