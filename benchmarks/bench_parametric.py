@@ -32,7 +32,6 @@ model = gms.CoarseModel(solver, outputs=[problem.L])
 coarse = median_seconds(lambda: model.solve(mu=next(values)))
 say("offline stage, peak memory", f"{build:.0f} s, {peak_gib():.2f} GiB")
 uh = solver.solve(3.0, check=False)
-del solver, model, space
 
 a = forms[0] + fem.Constant(problem.V.mesh, 3.0) * forms[1]
 mumps, reference = seconds(fine_solver(problem, MUMPS, a).solve)

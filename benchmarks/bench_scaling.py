@@ -28,10 +28,8 @@ def launch(cells: int, ranks: int) -> dict:
     command = ["mpiexec", "-n", str(ranks), sys.executable, __file__, "--worker", str(cells)]
     output = subprocess.run(command, check=True, stdout=subprocess.PIPE, text=True).stdout
     figures = json.loads(output.splitlines()[-1])
-    print(
-        f"{cells} cells a side, {ranks} ranks: {figures['seconds']:.1f} s, {figures['memory']:.2f} GiB a rank",
-        flush=True,
-    )
+    taken, memory = figures["seconds"], figures["memory"]
+    print(f"{cells} cells, {ranks} ranks: {taken:.1f} s, {memory:.2f} GiB a rank", flush=True)
     return figures
 
 
@@ -42,6 +40,5 @@ else:
     ratio = large["seconds"] / large["dofs"] / (small["seconds"] / small["dofs"])
     print(f"time for each unknown, large over small grid: {ratio:.2f}")
     for ranks in args.ranks:
-        print(
-            f"speed-up on {ranks} ranks: {large['seconds'] / launch(args.cells[1], ranks)['seconds']:.2f}"
-        )
+        speed_up = large["seconds"] / launch(args.cells[1], ranks)["seconds"]
+        print(f"speed-up on {ranks} ranks: {speed_up:.2f}")

@@ -10,8 +10,9 @@ from .solve.linear import LinearProblem
 from .solve.model import CoarseModel
 from .solve.parametric import ParametricProblem
 from .solve.preconditioner import set_preconditioner
-from .space.build import multiscale_space, parametric_space
+from .space.build import multiscale_space
 from .space.load import load_space
+from .space.parametric import parametric_space
 from .space.space import MultiscaleSpace
 
 __all__ = [

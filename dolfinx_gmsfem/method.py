@@ -3,7 +3,7 @@
 import math
 import numbers
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 DEFAULT_EIGENPROBLEM = "A+/B"
@@ -108,7 +108,8 @@ class Method:
         snapshots: `Randomized`, `Harmonic` or `Spectral`.
         eigenproblem: ``"K/M"`` keeps the smallest eigenvalues of K x = lambda M x. A sequence
             of such names keeps the union of their modes.
-        oversampling: Layers of fine cells around omega, or `CoarseLayers`.
+        oversampling: Layers of fine cells around omega, or `CoarseLayers`. By default, four
+            layers, and two in 3D.
         partition_of_unity: ``"linear"`` or ``"multiscale"``.
         classic: Treat the boundary as the paper does, and add no source modes.
         weight: ``"kappa"`` takes the mass form as given. ``"gradient"`` multiplies it by
@@ -121,7 +122,7 @@ class Method:
 
     snapshots: Randomized | Harmonic | Spectral = field(default_factory=Randomized)
     eigenproblem: str | Sequence[str] = DEFAULT_EIGENPROBLEM
-    oversampling: int | CoarseLayers = 4
+    oversampling: int | CoarseLayers | None = None
     partition_of_unity: str = "linear"
     classic: bool = False
     weight: str = "kappa"
@@ -137,7 +138,7 @@ class Method:
             )
         names = _eigenproblem_names(self.eigenproblem)
         object.__setattr__(self, "eigenproblem", names[0] if len(names) == 1 else names)
-        if not isinstance(self.oversampling, CoarseLayers):
+        if not isinstance(self.oversampling, CoarseLayers | None):
             whole_number("oversampling", self.oversampling, 0)
         _one_of("partition_of_unity", self.partition_of_unity, ("linear", "multiscale"))
         _one_of("weight", self.weight, ("kappa", "gradient"))
@@ -166,6 +167,13 @@ class Online:
     def __post_init__(self) -> None:
         if self.eigenproblem is not None:
             object.__setattr__(self, "eigenproblem", _eigenproblem_names(self.eigenproblem))
+
+
+def with_oversampling(method: Method, dimension: int) -> Method:
+    """The method with its default oversampling filled in. In 3D, patches grow fast with it."""
+    if method.oversampling is not None:
+        return method
+    return replace(method, oversampling=2 if dimension == 3 else 4)
 
 
 def eigenproblems(method: Method) -> tuple[str, ...]:

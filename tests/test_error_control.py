@@ -11,6 +11,7 @@ from cases import (
     WORLD,
     channels,
     diffusion,
+    dirichlet,
     elasticity,
     gathered,
     mask,
@@ -226,3 +227,28 @@ def test_an_unreachable_tolerance_raises(monkeypatch):
     problem = case.problem(case.space((3, 3), tol=1e-3), wells(case, SPOTS, (50, -1, -1))[0])
     with pytest.raises(RuntimeError, match="did not reach tol"):
         problem.solve()
+
+
+@pytest.mark.filterwarnings("ignore:The space is stale")
+def test_estimates_and_refinement_follow_changes():
+    case = channels(24)
+    problem = case.problem(case.space((3, 3)))
+    for changed in (problem.u.x.array, case.g.x.array, case.kappa.x.array, case.f.value):
+        problem.refine(1e-7)
+        assert case.error(problem.u, case.fine()) <= 1e-7
+        changed *= 2
+        with pytest.raises(RuntimeError, match="changed since"):
+            problem.estimate_error()
+    problem.refine(1e-7)
+    assert case.error(problem.u, case.fine()) <= 1e-7
+
+
+@serial
+def test_a_swirling_load_on_a_nearly_incompressible_solid():
+    case = elasticity(mesh.create_unit_square(WORLD, 16, 16), np.ones((1, 1)), 2)
+    case.a += 1e5 * ufl.div(ufl.TrialFunction(case.V)) * ufl.div(case.v) * ufl.dx
+    case.bcs.append(dirichlet(case.V, lambda x: 0 * x[:2])[0])
+    x = ufl.SpatialCoordinate(case.V.mesh)
+    case.L = ufl.sin(25 * x[1]) * case.v[0] * ufl.dx
+    problem = case.problem(case.space((4, 4), tol=0.02, method=gms.Method(oversampling=1)))
+    assert case.error(problem.solve()) <= 0.02

@@ -44,7 +44,7 @@ class Layout:
         values = hats.matrix(grid)
         self.owners = vertex_owners(fine, values)
         by_cells = isinstance(method.oversampling, CoarseLayers)
-        layers = 0 if isinstance(method.oversampling, CoarseLayers) else method.oversampling
+        layers = 0 if isinstance(method.oversampling, CoarseLayers) else method.oversampling or 0
         rings = self._rings(method)
         present = np.flatnonzero(self.owners >= 0)
         ranks = pairs(present, self.owners[present], (len(self.owners), self.comm.size))

@@ -10,7 +10,7 @@ from ..fine.forms import Forms
 from ..fine.nodes import FineNodes
 from .submesh import Carrier, serial_mesh
 
-_ENTRIES_AT_ONCE = 300_000
+_ENTRIES_AT_ONCE = 100_000
 # Relative to a cell's trace, asymmetry and negative energy below this are rounding.
 _ROUNDING = 1e-10
 

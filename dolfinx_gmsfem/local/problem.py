@@ -111,18 +111,19 @@ class LocalProblem:
         return factors[key]
 
     @functools.cached_property
-    def _cut_rows(self) -> sparse.csr_array:
+    def cut_rows(self) -> sparse.csr_array:
+        """The rows of A+ on the cut."""
         return self.matrix("A+")[self.cut]
 
     def extend(self, traces: np.ndarray) -> np.ndarray:
         """The harmonic functions with these values on the cut."""
-        functions = self.interior.solve(self._cut_rows.T @ -traces)
+        functions = self.interior.solve(self.cut_rows.T @ -traces)
         functions[self.cut] = traces
         return functions
 
     def condense(self, loads: np.ndarray) -> np.ndarray:
         """The transpose of `extend`."""
-        return loads[self.cut] - self._cut_rows @ self.interior.solve(loads)
+        return loads[self.cut] - self.cut_rows @ self.interior.solve(loads)
 
     def source_modes(self) -> np.ndarray:
         """The response to a unit load in each component, with zero on the cut."""

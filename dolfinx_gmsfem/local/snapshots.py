@@ -16,7 +16,7 @@ from .spectral import lowest_modes
 # Random snapshots for each component in the first round.
 _FIRST = 14
 # The modes have converged when the spare eigenvalues reach this multiple of the threshold,
-_CLEARANCE = 30.0
+_CLEARANCE = 20.0
 # or, where eigenvalues grow slowly, when there are this many of them.
 _SPARE = 10
 # The multiple of B that makes A+ definite in the subspace iteration.
@@ -40,9 +40,13 @@ class Snapshots:
     """Functions on omega+, with the eigenproblems in their span solved on demand."""
 
     def __init__(self, problem: LocalProblem, functions: np.ndarray, damped: bool = True) -> None:
-        self._gram = problem.damped_gram if damped else problem.gram
+        self._damped = damped
         self.problem, self.functions = problem, functions
         self._solved: dict[str, tuple[np.ndarray, np.ndarray]] = {}
+
+    def _gram(self, name: str) -> np.ndarray:
+        gram = self.problem.damped_gram if self._damped else self.problem.gram
+        return gram(name, self.functions)
 
     def kernel(self) -> np.ndarray:
         """The coordinates of the constants or rigid motions that lie in the span."""
@@ -74,7 +78,7 @@ class Snapshots:
             problem, functions = self.problem, self.functions
             self._solved[name] = solve_named(
                 name,
-                {side: self._gram(side, functions) for side in name.split("/")},
+                {side: self._gram(side) for side in name.split("/")},
                 problem.balance,
                 self.kernel() if name == "A+/A" else np.empty((0, 0)),
                 probes(problem.size) @ functions,
@@ -84,6 +88,16 @@ class Snapshots:
     def modes(self, name: str, count: int) -> np.ndarray:
         """The first modes of an eigenproblem, as functions."""
         return self.functions @ self.solve(name)[1][:, :count]
+
+
+class _Harmonic(Snapshots):
+    """Harmonic functions, whose energy can be read off the cut."""
+
+    def _gram(self, name: str) -> np.ndarray:
+        if name != "A+" or self.problem.method.damping != 1:
+            return super()._gram(name)
+        product = self.functions[self.problem.cut].T @ (self.problem.cut_rows @ self.functions)
+        return (product + product.T) / 2
 
 
 @functools.lru_cache(maxsize=8)
@@ -148,7 +162,7 @@ def _randomized(problem: LocalProblem, seed: int, cuts: Sequence[Cut]) -> Snapsh
         loads = np.zeros((problem.size, count))
         loads[cut] = fluxes.add(problem.condense(problem.matrix("B") @ start))
         functions = np.hstack([functions, problem.extend(traces.add(neumann.solve(loads)[cut]))])
-        snapshots, size = Snapshots(problem, functions), functions.shape[1]
+        snapshots, size = _Harmonic(problem, functions), functions.shape[1]
         count = max(_shortfall(snapshots.solve(name)[0], size, rule) for name, rule in wanted)
         if not count:
             return snapshots

@@ -18,8 +18,6 @@ from .problem import Problem
 from .query import Data
 from .system import System
 
-_ONE = {"a": np.ones(1)}
-
 
 class LinearProblem(Problem):
     """Solves a(u, v) = L(v) in a multiscale space, as DOLFINx's class does on the fine mesh.
@@ -54,13 +52,16 @@ class LinearProblem(Problem):
         super().__init__(space, L, bcs, u, petsc_options, petsc_options_prefix)
         if a is not setting.terms.forms.ufl[0]:
             check_integrals(a, "a", setting.fine.V)
-            self._assemble(Forms(setting.fine.V.mesh, [a], ["a"]), _ONE)
+            self._assemble(Forms(setting.fine.V.mesh, [a], ["a"]))
 
     def _factorized(self) -> System:
-        system = self._current_system(_ONE)
+        system = self._current_system()
         if system.theta[0] != 1:
             system.set_weights(np.ones(1))
         return system
+
+    def _solve_again(self) -> None:
+        self.solve(check=False)
 
     def solve(self, check: bool = True) -> fem.Function:
         """Solve for the present values of the load and the boundary conditions.

@@ -53,11 +53,10 @@ class CoarseModel:
         if isinstance(problem, ParametricProblem) and problem._reduction is not None:
             raise ValueError("problem has an online stage. Make it without online=.")
         self._problem, self._comm = problem, problem._fine.comm
-        given, functionals = (
-            _assembled(problem, *x) for x in (("loads", loads), ("outputs", outputs))
-        )
+        given = _assembled(problem, "loads", loads)
+        functionals = _assembled(problem, "outputs", outputs)
         vectors, boundary = np.vstack([problem._load.values(), given]), problem._boundary_values()
-        offline = problem._current_system({}).offline
+        offline = problem._current_system().offline
         system = problem._system_on(offline)
         system.set_weights(central(offline.setting.training))
         self._checked = check and offline.selection.tol is not None
@@ -96,11 +95,8 @@ class CoarseModel:
                 data = Data()
                 data.set_load(system, load)
                 data.set_boundary(system, values)
-                if not (
-                    robust
-                    and (known or k)
-                    and Query(system, data, robust).is_screened(tol, data.missed(system))
-                ):
+                missed = data.missed(system) if known or k else np.inf
+                if not Query(system, data, robust).is_screened(tol, missed):
                     system = problem._enriched(system, load, values, 0.5 * tol, robust)
         return system
 
@@ -116,9 +112,8 @@ class CoarseModel:
             shares = np.asarray(rates).astype(float, casting="same_kind")
         except (TypeError, ValueError):
             raise TypeError(wanted) from None
-        if anywhere(
-            self._comm, not np.array_equal(shares, self._comm.bcast(shares), equal_nan=True)
-        ):
+        same = np.array_equal(shares, self._comm.bcast(shares), equal_nan=True)
+        if anywhere(self._comm, not same):
             raise ValueError("rates must be the same on every rank. Seed random samples alike.")
         if shares.ndim not in (1, 2) or shares.shape[-1] != count or not np.isfinite(shares).all():
             raise ValueError(wanted)

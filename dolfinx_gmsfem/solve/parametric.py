@@ -1,5 +1,6 @@
 """Problems whose form depends on a parameter."""
 
+import copy
 from collections.abc import Sequence
 from typing import Any
 
@@ -48,6 +49,7 @@ class ParametricProblem(Problem):
             raise TypeError("space has no parameters. Solve in it with LinearProblem.")
         super().__init__(space, L, bcs, u, petsc_options, petsc_options_prefix)
         self._theta = offline.setting.theta
+        self._mu: Any = None
         self._reduction = None if online is None else Reduction(offline, online)
 
     @property
@@ -90,13 +92,17 @@ class ParametricProblem(Problem):
         return not total(comm, int(np.linalg.norm(fit - rows[:, -1]) > 1e-11))
 
     def _factorized(self, mu: Any) -> tuple[System, bool]:
-        system = self._current_system({})
+        system = self._current_system()
         theta, trained = self._weights(mu)
         if not np.array_equal(theta, system.theta):
             if self._reduction is not None:
                 system.solver.forget()
             system.set_weights(theta, self._reduction and self._reduction(theta))
         return system, trained
+
+    def _solve_again(self) -> None:
+        self._last()
+        self.solve(self._mu, check=False)
 
     def solve(self, mu: Any, check: bool = True) -> fem.Function:
         """Solve for a parameter, and the present load and boundary values.
@@ -110,7 +116,7 @@ class ParametricProblem(Problem):
             ValueError: If the form is not positive for this parameter.
             RuntimeError: If a solver fails, or the tolerance cannot be reached.
         """
-        self._query = None
+        self._query, self._mu = None, copy.copy(mu)
         system, trained = self._factorized(mu)
         offline, tol, reduction = system.offline, self._space.tol, self._reduction
         robust = offline.robust and trained and tol is not None and reduction is None

@@ -1,5 +1,6 @@
 """What linear and parametric problems share."""
 
+import abc
 from collections.abc import Sequence
 from typing import Any
 
@@ -9,6 +10,8 @@ from dolfinx import fem
 from ..fine.forms import Forms
 from ..fine.load import Load
 from ..fine.terms import Terms
+from ..method import positive_number
+from ..parallel import anywhere
 from ..space.offline import Offline
 from ..space.setting import same_coefficients, survey_all
 from ..space.space import MultiscaleSpace, matching_conditions, offline_of
@@ -20,7 +23,7 @@ from .system import System
 _MOST_ROUNDS = 30
 
 
-class Problem:
+class Problem(abc.ABC):
     """A load and boundary conditions on a space, and the last solution."""
 
     def __init__(
@@ -72,17 +75,40 @@ class Problem:
             raise RuntimeError("There is no solution yet. Call solve first.")
         return self._query
 
-    def _assemble(self, forms: Forms, sums: dict[str, np.ndarray]) -> None:
+    def _is_current(self) -> bool:
+        """Whether `u` is the last solution, and its data has not changed since."""
+        if self._query is None or self._query.system is not self._system or self._terms.changed():
+            return False
+        owned = self._u.x.array[: self._fine.owned_size]
+        return (
+            self._data.has_load(self._load.values())
+            and self._data.has_boundary(self._query.system, self._boundary_values())
+            and not anywhere(self._fine.comm, not np.array_equal(owned, self._query.values()))
+        )
+
+    def _current(self) -> Query:
+        query = self._last()
+        if not self._is_current():
+            raise RuntimeError("u or the problem's data has changed since the solve. Solve again.")
+        return query
+
+    @abc.abstractmethod
+    def _solve_again(self) -> None:
+        """Put the plain Galerkin solution of the present data in `u`."""
+
+    def _assemble(self, forms: Forms) -> None:
         """Take other forms, or new values of the coefficients, than the space holds."""
+        # With parameters, each one is checked when it comes.
+        sums = {"a": np.ones(1)} if self._setting.theta is None else {}
         self._cells = survey_all(self._fine, forms, sums)
         self._terms, self._system = Terms(self._fine, forms), None
         fingerprints = self._cells.fingerprint, self._setting.cells.fingerprint
         self._stale, self._warned = not same_coefficients(self._fine, *fingerprints), False
 
-    def _current_system(self, sums: dict[str, np.ndarray]) -> System:
+    def _current_system(self) -> System:
         """The system for the present coefficients."""
         if self._terms.changed():
-            self._assemble(self._terms.forms, sums)
+            self._assemble(self._terms.forms)
         if self._system is None:
             self._system, self._data = self._system_on(offline_of(self._space)), Data()
         return self._system
@@ -124,11 +150,11 @@ class Problem:
 
     def estimate_error(self) -> float:
         """Estimate the relative energy error of the last solution, with no fine solve."""
-        return self._last().estimate()
+        return self._current().estimate()
 
     def estimate_error_by_patch(self) -> np.ndarray:
         """Split that estimate over the space's `vertices`. The squares add up to its square."""
-        query = self._last()
+        query = self._current()
         return query.estimate() * np.sqrt(query.system.basis.by_vertex(query.shares()))
 
     def refine(self, rtol: float = 1e-8) -> int:
@@ -137,6 +163,9 @@ class Problem:
         Returns:
             The number of iterations.
         """
+        rtol = positive_number("rtol", rtol, 1.0)
+        if not self._is_current():
+            self._solve_again()
         query = self._last()
         iterations = query.refine(rtol)
         self._publish(query)

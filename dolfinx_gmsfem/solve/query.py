@@ -4,7 +4,6 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..method import positive_number
 from ..parallel import anywhere, dot, total
 from ..space.offline import warn_if_beyond_precision
 from .iteration import Progress, iterate
@@ -48,16 +47,23 @@ class Data:
 
     def set_load(self, system: System, load: np.ndarray) -> None:
         """Restrict a load, unless it is the last one."""
-        if load is not self._given:
+        if not self.has_load(load):
             self.load = load * system.free
             self.coarse_load = system.basis.restrict(self.load)
             self._given, self._missed = load, None
 
+    def has_load(self, load: np.ndarray) -> bool:
+        """Whether this is the last load."""
+        return load is self._given
+
+    def has_boundary(self, system: System, values: np.ndarray) -> bool:
+        """Whether these are the last boundary values."""
+        same = self.boundary is not None and np.array_equal(values, self.boundary)
+        return not anywhere(system.comm, not same)
+
     def set_boundary(self, system: System, values: np.ndarray) -> None:
         """Lift boundary values, unless they are the last ones."""
-        if anywhere(
-            system.comm, self.boundary is None or not np.array_equal(values, self.boundary)
-        ):
+        if not self.has_boundary(system, values):
             self.offset, self.lift = system.offline.lift(system.terms, values)
             units = np.eye(len(system.theta))
             self.coarse_lifts = np.array(
@@ -69,6 +75,9 @@ class Data:
         """A bound on the energy that the source modes miss of the load."""
         if self._missed is None:
             self._missed = float(total(system.comm, system.offline.screen.missed(self.load).sum()))
+        if self._missed and system.layout.block_size > 1:
+            # There is no maximum principle: an incompressible solid ignores a unit load alone.
+            return np.inf
         return self._missed / system.offline.setting.training.scale(system.theta)
 
 
@@ -114,14 +123,10 @@ class Query:
 
     def _require(self, progress: Progress, goal: str) -> None:
         if progress.failure is not None:
-            cause = (
-                ""
-                if self.robust
-                else (" The space is stale, or lacks modes for this coefficient: build a new one.")
-            )
-            raise RuntimeError(
-                f"The two-level solver did not reach {goal}: {progress.failure}.{cause}"
-            )
+            message = f"The two-level solver did not reach {goal}: {progress.failure}."
+            if not self.robust:
+                message += " The space is stale, or lacks modes for this coefficient."
+            raise RuntimeError(message)
 
     def _mind_rounding(self, energy: float, tol: float) -> None:
         floor = rounding(self.system, self.solution, energy)
@@ -188,7 +193,6 @@ class Query:
 
     def refine(self, rtol: float) -> int:
         """Iterate to a relative energy error, and return the number of steps."""
-        rtol = positive_number("rtol", rtol, 1.0)
         target = self._target(rtol)
         progress = iterate(self.system, self.load, self.solution, lambda p: p.error <= target)
         self._require(progress, f"rtol = {rtol:g}")

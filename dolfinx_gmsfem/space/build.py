@@ -1,7 +1,6 @@
 """The offline stage."""
 
-import dataclasses
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 from mpi4py import MPI
@@ -19,9 +18,8 @@ from ..local.assembly import PatchData
 from ..local.block import Block
 from ..local.modes import build_block
 from ..local.snapshots import refuse_if_too_large
-from ..local.training import Training, greedy_block, pooled_block
+from ..local.training import Training
 from ..method import (
-    DEFAULT_EIGENPROBLEM,
     Harmonic,
     Method,
     Spectral,
@@ -36,8 +34,6 @@ from ..selection import Selection, select
 from .lift import Lift
 from .loop import for_each_patch
 from .offline import Offline, warn_if_beyond_precision
-from .parameters import central, weights_of, with_midpoints
-from .records import halo_columns
 from .setting import Setting, checked_nodes, create_setting, survey_all, term_names
 from .space import MultiscaleSpace
 
@@ -47,7 +43,8 @@ _WITHOUT_COMPRESS = {
 }
 
 
-def _checked_method(method: Any, progress: Any) -> Method:
+def checked_method(method: Any, progress: Any) -> Method:
+    """Check the arguments ``method`` and ``progress``."""
     if progress not in (None, True, False):
         raise TypeError(f"progress must be True, False or None, not {progress!r}.")
     if method is not None and not isinstance(method, Method):
@@ -55,9 +52,10 @@ def _checked_method(method: Any, progress: Any) -> Method:
     return method or Method()
 
 
-def _checked_masses(
+def check_masses(
     fine: FineNodes, masses: Sequence[Any], method: Method, weights: dict, listed: bool
 ) -> None:
+    """Check the argument ``mass`` against the method, and warn of a method that fails."""
     if not masses and matrix_names(method) & {"S", "S+"}:
         raise ValueError(
             "This method needs the form S. Pass mass=kappa * u * v * dx"
@@ -98,7 +96,7 @@ def _refuse_large_patches(setting: Setting, selection: Selection) -> None:
             refuse_if_too_large(dofs, count, ranks)
 
 
-def _run(
+def build_space(
     setting: Setting,
     selection: Selection,
     names: set[str],
@@ -106,6 +104,7 @@ def _run(
     boundary: np.ndarray,
     progress: bool | None,
 ) -> MultiscaleSpace:
+    """Run ``work`` on the named matrices of each patch, with the cuts of its eigenproblems."""
     layout = setting.layout
     _refuse_large_patches(setting, selection)
     if selection.tol is not None:
@@ -149,18 +148,18 @@ def multiscale_space(
     Raises:
         TypeError, ValueError: On every rank, for an argument that is not supported.
     """
-    chosen = _checked_method(method, progress)
+    chosen = checked_method(method, progress)
     selection = select(tol, modes, threshold, eigenproblems(chosen))
     conditions, fine, one = as_conditions(bcs), checked_nodes([a], ["a"]), np.ones(1)
     fixed, grid = fine.dirichlet_dofs(conditions), create_grid(fine, coarse)
     masses, names = [] if mass is None else [mass], matrix_names(chosen)
-    _checked_masses(fine, masses, chosen, {"mass": one}, listed=False)
+    check_masses(fine, masses, chosen, {"mass": one}, listed=False)
     forms = Forms(fine.V.mesh, [a], ["a"])
     cells = survey_all(fine, forms, {"a": one})
     training = Training(one[None], one, one, True)
     masses = masses if names & {"S", "S+"} else []
     setting = create_setting(Terms(fine, forms), cells, training, None, grid, fixed, chosen, masses)
-    return _run(
+    return build_space(
         setting,
         selection,
         names,
@@ -168,89 +167,3 @@ def multiscale_space(
         np.empty((fine.owned_size, 0)),
         progress,
     )
-
-
-def _listed(name: str, values: Any, count: int | None = None) -> list:
-    if isinstance(values, ufl.Form | str) or not isinstance(values, Iterable):
-        raise TypeError(f"{name} must be a list, not {type(values).__name__}.")
-    values = list(values)
-    if not values or count not in (None, len(values)):
-        wanted = "at least one entry" if count is None else f"{count} forms, one for each term"
-        raise ValueError(f"{name} must hold {wanted}, not {len(values)}.")
-    return values
-
-
-def _boundary_columns(fine: FineNodes, fixed: np.ndarray, bcs: list) -> np.ndarray:
-    """The present Dirichlet values, and a constant in each component."""
-    dofs, bs = np.flatnonzero(fixed), fine.block_size
-    columns = np.zeros((fine.owned_size, 1 + bs))
-    columns[dofs, 0] = fine.dirichlet_values(bcs, dofs)
-    columns[dofs, 1 + dofs % bs] = 1.0
-    return columns
-
-
-def parametric_space(
-    forms: Sequence[ufl.Form],
-    theta: Callable[[Any], Sequence[float]],
-    training: Iterable[Any],
-    coarse: Any,
-    *,
-    bcs: Sequence[fem.DirichletBC] = (),
-    tol: float | None = None,
-    modes: int | Sequence[int] | None = None,
-    threshold: float | Sequence[float] | None = None,
-    mass: Sequence[ufl.Form] | None = None,
-    method: Method | None = None,
-    online: bool = False,
-    progress: bool | None = None,
-) -> MultiscaleSpace:
-    """Build one space for all forms a(mu), the sum of ``theta(mu)[q] * forms[q]``. Collective.
-
-    The other arguments are those of `multiscale_space`.
-
-    Args:
-        forms: The symmetric terms.
-        theta: Maps a parameter to a weight for each term.
-        training: Parameters that span the range to be served.
-        mass: The terms of S, with the same weights.
-        online: Store the small matrices that `Online` needs. A pooled method always does.
-    """
-    chosen = _checked_method(method, progress)
-    selection = select(tol, modes, threshold, eigenproblems(chosen))
-    listed, mus, conditions = (
-        _listed("forms", forms),
-        _listed("training", training),
-        as_conditions(bcs),
-    )
-    masses = [] if mass is None else _listed("mass", mass, len(listed))
-    if not callable(theta):
-        raise TypeError(f"theta must be a function from a parameter to weights, not {theta!r}.")
-    labels = term_names("forms", len(listed), True)
-    fine = checked_nodes(listed, labels)
-    with shared_errors(fine.comm):
-        thetas = np.array([weights_of(theta, mu, len(listed)) for mu in mus])
-    fixed, grid = fine.dirichlet_dofs(conditions), create_grid(fine, coarse)
-    _checked_masses(fine, masses, chosen, {"mass": thetas.mean(axis=0)}, listed=True)
-    compiled = Forms(fine.V.mesh, listed, labels)
-    sums = {f"The form at mu = {mu!r}": row for mu, row in zip(mus, thetas, strict=True)}
-    cells, terms = survey_all(fine, compiled, sums), Terms(fine, compiled)
-    positive = bool(cells.semidefinite.all() and np.all(thetas >= 0))
-    trained = Training(thetas, thetas.mean(axis=0), terms.sizes, positive)
-    by_threshold = selection.modes is None and selection.cuts(1.0)[0].threshold < np.inf
-    greedy = by_threshold and not chosen.pooled and chosen.eigenproblem == DEFAULT_EIGENPROBLEM
-    if greedy:
-        thetas = with_midpoints(trained, mus, theta)
-        trained = dataclasses.replace(trained, thetas=thetas, reference=central(trained))
-    setting = create_setting(terms, cells, trained, theta, grid, fixed, chosen, masses)
-    stored = ["A+", "B", "A", *(["S", "S+"] if masses else [])] if online or not greedy else []
-    boundary = _boundary_columns(fine, fixed, conditions)
-    layout = setting.layout
-    on_halo = halo_columns(layout, boundary)
-
-    def work(index: int, data: PatchData, cuts: list) -> Block:
-        if not greedy:
-            return pooled_block(data, trained, chosen, cuts, stored)
-        values = on_halo[layout.dofs(layout.patches[index].nodes)]
-        return greedy_block(data, trained, chosen, cuts[0], values, stored)
-
-    return _run(setting, selection, matrix_names(chosen) | set(stored), work, boundary, progress)

@@ -16,7 +16,7 @@ from ..parallel import anywhere, total
 class Screen:
     """With w a source mode, the integral of w (f - c)^2 bounds the energy that it misses of f.
 
-    This holds for a scalar problem with a maximum principle, and is a guide for others.
+    This needs a maximum principle. For vector fields it only tells where a load varies.
     """
 
     def __init__(self, layout: Layout, blocks: list[Block]) -> None:

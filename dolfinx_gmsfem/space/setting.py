@@ -20,7 +20,7 @@ from ..fine.terms import Terms
 from ..local.assembly import Assembler
 from ..local.cells import Survey, survey
 from ..local.training import Training
-from ..method import Method
+from ..method import Method, with_oversampling
 from ..parallel import shared_errors, total
 
 
@@ -92,7 +92,7 @@ def create_setting(
 ) -> Setting:
     """Make the partition of unity, and send each rank its patches."""
     fine, forms = terms.fine, terms.forms
-    hats = hats_at_nodes(fine, grid)
+    method, hats = with_oversampling(method, fine.V.mesh.topology.dim), hats_at_nodes(fine, grid)
     partition = hats.values[:, :, None]
     if method.partition_of_unity == "multiscale":
         matrix = terms.combined(training.reference)

@@ -1,0 +1,118 @@
+"""The offline stage of a form with parameters."""
+
+import dataclasses
+from collections.abc import Callable, Iterable, Sequence
+from typing import Any
+
+import numpy as np
+import ufl
+from dolfinx import fem
+
+from ..coarse.grid import create_grid
+from ..fine.forms import Forms
+from ..fine.nodes import FineNodes, as_conditions
+from ..fine.terms import Terms
+from ..local.assembly import PatchData
+from ..local.block import Block
+from ..local.training import Training, greedy_block, pooled_block
+from ..method import (
+    DEFAULT_EIGENPROBLEM,
+    Method,
+    eigenproblems,
+    matrix_names,
+)
+from ..parallel import shared_errors
+from ..selection import select
+from .build import build_space, check_masses, checked_method
+from .parameters import central, weights_of, with_midpoints
+from .records import halo_columns
+from .setting import checked_nodes, create_setting, survey_all, term_names
+from .space import MultiscaleSpace
+
+
+def _listed(name: str, values: Any, count: int | None = None) -> list:
+    if isinstance(values, ufl.Form | str) or not isinstance(values, Iterable):
+        raise TypeError(f"{name} must be a list, not {type(values).__name__}.")
+    values = list(values)
+    if not values or count not in (None, len(values)):
+        wanted = "at least one entry" if count is None else f"{count} forms, one for each term"
+        raise ValueError(f"{name} must hold {wanted}, not {len(values)}.")
+    return values
+
+
+def _boundary_columns(fine: FineNodes, fixed: np.ndarray, bcs: list) -> np.ndarray:
+    """The present Dirichlet values, and a constant in each component."""
+    dofs, bs = np.flatnonzero(fixed), fine.block_size
+    columns = np.zeros((fine.owned_size, 1 + bs))
+    columns[dofs, 0] = fine.dirichlet_values(bcs, dofs)
+    columns[dofs, 1 + dofs % bs] = 1.0
+    return columns
+
+
+def parametric_space(
+    forms: Sequence[ufl.Form],
+    theta: Callable[[Any], Sequence[float]],
+    training: Iterable[Any],
+    coarse: Any,
+    *,
+    bcs: Sequence[fem.DirichletBC] = (),
+    tol: float | None = None,
+    modes: int | Sequence[int] | None = None,
+    threshold: float | Sequence[float] | None = None,
+    mass: Sequence[ufl.Form] | None = None,
+    method: Method | None = None,
+    online: bool = False,
+    progress: bool | None = None,
+) -> MultiscaleSpace:
+    """Build one space for all forms a(mu), the sum of ``theta(mu)[q] * forms[q]``. Collective.
+
+    The other arguments are those of `multiscale_space`.
+
+    Args:
+        forms: The symmetric terms.
+        theta: Maps a parameter to a weight for each term.
+        training: Parameters that span the range to be served.
+        mass: The terms of S, with the same weights.
+        online: Store the small matrices that `Online` needs. A pooled method always does.
+    """
+    chosen = checked_method(method, progress)
+    selection = select(tol, modes, threshold, eigenproblems(chosen))
+    listed, mus, conditions = (
+        _listed("forms", forms),
+        _listed("training", training),
+        as_conditions(bcs),
+    )
+    masses = [] if mass is None else _listed("mass", mass, len(listed))
+    if not callable(theta):
+        raise TypeError(f"theta must be a function from a parameter to weights, not {theta!r}.")
+    labels = term_names("forms", len(listed), True)
+    fine = checked_nodes(listed, labels)
+    with shared_errors(fine.comm):
+        thetas = np.array([weights_of(theta, mu, len(listed)) for mu in mus])
+    fixed, grid = fine.dirichlet_dofs(conditions), create_grid(fine, coarse)
+    check_masses(fine, masses, chosen, {"mass": thetas.mean(axis=0)}, listed=True)
+    compiled = Forms(fine.V.mesh, listed, labels)
+    sums = {f"The form at mu = {mu!r}": row for mu, row in zip(mus, thetas, strict=True)}
+    cells, terms = survey_all(fine, compiled, sums), Terms(fine, compiled)
+    positive = bool(cells.semidefinite.all() and np.all(thetas >= 0))
+    trained = Training(thetas, thetas.mean(axis=0), terms.sizes, positive)
+    by_threshold = selection.modes is None and selection.cuts(1.0)[0].threshold < np.inf
+    greedy = by_threshold and not chosen.pooled and chosen.eigenproblem == DEFAULT_EIGENPROBLEM
+    if greedy:
+        thetas = with_midpoints(trained, mus, theta)
+        trained = dataclasses.replace(trained, thetas=thetas, reference=central(trained))
+    setting = create_setting(terms, cells, trained, theta, grid, fixed, chosen, masses)
+    stored = ["A+", "B", "A", *(["S", "S+"] if masses else [])] if online or not greedy else []
+    boundary = _boundary_columns(fine, fixed, conditions)
+    layout = setting.layout
+    on_halo = halo_columns(layout, boundary)
+
+    def work(index: int, data: PatchData, cuts: list) -> Block:
+        if not greedy:
+            return pooled_block(data, trained, chosen, cuts, stored)
+        values = on_halo[layout.dofs(layout.patches[index].nodes)]
+        return greedy_block(data, trained, chosen, cuts[0], values, stored)
+
+    return build_space(
+        setting, selection, matrix_names(chosen) | set(stored), work, boundary, progress
+    )
