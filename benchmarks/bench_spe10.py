@@ -6,7 +6,7 @@ import problems
 from measure import error, fine_solver, gamg, offline, peak_gib, prepare, say, seconds
 
 parser = argparse.ArgumentParser(description=__doc__)
-parser.add_argument("--coarse", type=int, nargs=3, default=(12, 44, 4))
+parser.add_argument("--coarse", type=int, nargs=3, default=(12, 44, 2))
 parser.add_argument("--oversampling", type=int, default=2)
 parser.add_argument("--layers", type=int, default=85, help="use only the first layers")
 args = parser.parse_args()

@@ -14,6 +14,8 @@ from .system import System
 MOST_ITERATIONS = 500
 # Relative updates below this are rounding.
 _NOISE = 1e-15
+# A breakdown with a smaller error than this is no failure.
+_EXACT = 1e-12
 
 
 @dataclass
@@ -99,9 +101,14 @@ def iterate(
         solver.getPC().setPythonContext(_Preconditioner(system))
         with as_vec(residual, system.comm) as b, as_vec(change, system.comm) as x:
             solver.solve(b, x)
-        # CG also breaks down when it has nothing left to do.
-        if solver.getConvergedReason() < 0 and not progress.error <= 1e-12:
-            progress.failure = f"{reason_name(solver)} after {len(progress.updates)} iterations"
+        reason, failed = reason_name(solver), solver.getConvergedReason() < 0
     finally:
         solver.destroy()
+    # CG also breaks down when only rounding is left, which can be after one step.
+    if failed and not progress.error <= _EXACT:
+        left = system.energy(system.precondition(system.residual(load, progress.solution)))
+        if left <= _EXACT**2 * progress.energy:
+            progress.updates.append(left)
+        else:
+            progress.failure = f"{reason} after {len(progress.updates)} iterations"
     return progress
