@@ -9,7 +9,7 @@ from ..space.offline import warn_if_beyond_precision
 from .iteration import Progress, iterate
 from .system import System
 
-# The share of tol that the screen's bound may take. The modes take up to 0.6.
+# The share of tol that the screen's bound may take. The modes take up to 0.75.
 _SCREEN_SHARE = 0.3
 # The rule for the modes is fitted down to this tolerance. Below it, every solution is checked.
 _TIGHTEST_SCREENED = 1e-4
