@@ -1,7 +1,10 @@
 import os
+from pathlib import Path
 
 os.environ.setdefault("PYVISTA_OFF_SCREEN", "true")
 os.environ.setdefault("MPLBACKEND", "Agg")
+# Forms compile faster, and a process waits for another that compiles the same form.
+os.environ["XDG_CONFIG_HOME"] = str(Path(__file__).parent / "config")
 
 from mpi4py import MPI
 

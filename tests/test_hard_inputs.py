@@ -177,7 +177,7 @@ def test_local_matrices_are_those_of_the_whole_mesh(element):
         dofs = layout.global_dofs[layout.patches[index].nodes]
         local = data.pattern.matrix(data.values["A+"][0]).toarray()
         expected = whole[dofs][:, dofs].toarray()
-        assert local[~data.cut] == pytest.approx(expected[~data.cut], abs=1e-12)
+        assert np.abs(local - expected)[~data.cut].max() < 1e-12
 
 
 @pytest.mark.parametrize("value", [0.0, 3e5])

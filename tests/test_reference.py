@@ -23,7 +23,7 @@ def marks(parallel):
 
 ROWS = [
     pytest.param(
-        entry, row, id=f"{entry['case']} {row['tol']}", marks=marks(row["tol"] == 0.03 and k % 2)
+        entry, row, id=f"{entry['case']} {row['tol']}", marks=marks(row["tol"] == 0.1 and k > 2)
     )
     for k, entry in enumerate(REFERENCE["default"])
     for row in entry["rows"]

@@ -51,7 +51,7 @@ def test_any_form_is_projected(case, space):
     ):
         expected = (P.T @ assembled(form) @ P).toarray()
         found = to_scipy(space.project(form)).toarray()
-        assert found == pytest.approx(expected, abs=1e-11 * np.abs(expected).max())
+        assert np.abs(found - expected).max() < 1e-11 * np.abs(expected).max()
 
 
 def test_slots_of_the_coarse_space_are_the_basis_functions(space):
