@@ -19,9 +19,11 @@ settings.load_profile("seeded")
 
 
 def pytest_collection_modifyitems(config, items):
-    if MPI.COMM_WORLD.size > 1:
-        config.hook.pytest_deselected(items=[i for i in items if i.get_closest_marker("serial")])
-        items[:] = [i for i in items if not i.get_closest_marker("serial")]
+    markers = ["serial", "two_ranks"][: MPI.COMM_WORLD.size - 1]
+    left_out = {item for item in items if any(map(item.get_closest_marker, markers))}
+    if left_out:
+        config.hook.pytest_deselected(items=list(left_out))
+        items[:] = [item for item in items if item not in left_out]
 
 
 @pytest.hookimpl(wrapper=True)

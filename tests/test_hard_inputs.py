@@ -14,7 +14,6 @@ from dolfinx import fem, mesh
 import dolfinx_gmsfem as gms
 
 FIELD = gms.fields.channels((32, 32), 1e4)
-serial = pytest.mark.serial
 
 
 def assert_keeps(case, coarse, tol=0.03, **options):
@@ -31,6 +30,7 @@ def assert_keeps(case, coarse, tol=0.03, **options):
     ("factor", "size", "origin"),
     [(1e-15, 1, 0), (1e12, 1, 0), (1, 1e-6, 0), (1, 1e4, 0), (1e-13, 100, 5e6)],
 )
+@pytest.mark.two_ranks
 def test_units_change_nothing(factor, size, origin):
     plain = square(FIELD)
     msh = mesh.create_rectangle(WORLD, [[origin] * 2, [origin + size] * 2], [32, 32], QUAD)
@@ -68,6 +68,7 @@ def barriers():
     ids=["1e10", "barriers", "touching"],
 )
 @pytest.mark.parametrize("f", [0.0, 1.0])
+@pytest.mark.two_ranks
 def test_extreme_contrast(kappa, f):
     assert_keeps(square(kappa, f=f, g=lambda x: np.sin(5 * x[1]) + x[0] ** 2), (4, 4), 0.01)
 

@@ -14,7 +14,10 @@ from scipy import linalg
 
 import dolfinx_gmsfem as gms
 
-pytestmark = pytest.mark.filterwarnings("ignore:Lambda", "ignore:Without compress")
+pytestmark = [
+    pytest.mark.two_ranks,
+    pytest.mark.filterwarnings("ignore:Lambda", "ignore:Without compress"),
+]
 N, CENTRE = 24, (0.5, 0.5)
 KAPPA = gms.fields.lognormal((N, N), 1.5, 0.08)
 

@@ -62,6 +62,7 @@ CLASSIC = [
 
 @pytest.mark.filterwarnings("ignore:Lambda")
 @pytest.mark.parametrize("entry", CLASSIC)
+@pytest.mark.two_ranks
 def test_classic_method(entry):
     case, cells = framed(), entry["coarse"]
     assert case.energy(case.reference) == pytest.approx(REFERENCE["framed_fine_energy"], rel=1e-6)
