@@ -32,7 +32,7 @@ SOLVERS = {
     "GAMG, threshold 0.02": {**CG, "pc_type": "gamg", "pc_gamg_threshold": 0.02},
 }
 contrasts = [1e0, 1e2, 1e4, 1e6, 1e8]
-counts: dict[str, list[int]] = {name: [] for name in SOLVERS}
+counts: dict[str, dict[float, int]] = {name: {} for name in SOLVERS}
 
 say("Iterations of CG, and the energy error that it stopped at. A star marks a failure.")
 say(f"{'contrast':<10}" + "".join(f"{name:>24}" for name in SOLVERS))
@@ -49,12 +49,19 @@ for contrast in contrasts:
             space = gms.multiscale_space(a, (args.coarse, args.coarse), bcs=bcs, tol=0.1)
             gms.set_preconditioner(problem.solver, space)
         error = gms.relative_errors(problem.solve(), reference, a).energy
-        counts[name].append(problem.solver.getIterationNumber())
-        failed = "*" if problem.solver.getConvergedReason() < 0 else ""
-        row += f"{failed + str(counts[name][-1]):>16} {error:7.0e}"
+        steps, converged = (
+            problem.solver.getIterationNumber(),
+            problem.solver.getConvergedReason() > 0,
+        )
+        row += f"{('' if converged else '*') + str(steps):>16} {error:7.0e}"
+        if converged:
+            counts[name][contrast] = steps
     say(row)
 
 path = picture(args.output, "preconditioner.png")
-curves = {name: (contrasts, values) for name, values in counts.items()}
-plot.convergence(curves, xlabel="contrast", ylabel="iterations", path=path)
+curves = {name: (list(steps), list(steps.values())) for name, steps in counts.items()}
+axes = plot.convergence(curves, xlabel="contrast", ylabel="iterations, where converged")
+if axes is not None:
+    axes.set_xscale("log")
+    axes.figure.savefig(path, dpi=120)
 say(f"Picture: {path}")
