@@ -27,6 +27,14 @@ def parser(description: str | None) -> argparse.ArgumentParser:
     return result
 
 
+def grid_parser(description: str | None, cells: int, coarse: int) -> argparse.ArgumentParser:
+    """The `parser`, with --cells and --coarse and these defaults."""
+    result = parser(description)
+    result.add_argument("--cells", type=int, default=cells, help="fine cells an axis")
+    result.add_argument("--coarse", type=int, default=coarse, help="coarse cells an axis")
+    return result
+
+
 def picture(folder: Path, name: str) -> Path:
     """The path of a picture, in a folder that then exists."""
     folder.mkdir(parents=True, exist_ok=True)

@@ -8,15 +8,13 @@ from mpi4py import MPI
 
 import numpy as np
 import ufl
-from common import dirichlet, fine_problem, parser, picture, say, timed
+from common import dirichlet, fine_problem, grid_parser, picture, say, timed
 from dolfinx import fem, mesh
 
 import dolfinx_gmsfem as gms
 from dolfinx_gmsfem import plot
 
-options = parser(__doc__)
-options.add_argument("--cells", type=int, default=20, help="fine cells an axis")
-options.add_argument("--coarse", type=int, default=4, help="coarse cells an axis")
+options = grid_parser(__doc__, cells=20, coarse=4)
 options.add_argument("--tol", type=float, default=0.1, help="relative energy error to keep")
 args = options.parse_args()
 

@@ -8,15 +8,13 @@ from mpi4py import MPI
 
 import numpy as np
 import ufl
-from common import dirichlet, fine_problem, parser, picture, say
+from common import dirichlet, fine_problem, grid_parser, picture, say
 from dolfinx import fem, mesh
 
 import dolfinx_gmsfem as gms
 from dolfinx_gmsfem import plot
 
-options = parser(__doc__)
-options.add_argument("--cells", type=int, default=64, help="fine cells an axis")
-options.add_argument("--coarse", type=int, default=8, help="coarse cells an axis")
+options = grid_parser(__doc__, cells=64, coarse=8)
 args = options.parse_args()
 coarse = (args.coarse, args.coarse)
 

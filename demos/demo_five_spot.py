@@ -8,16 +8,14 @@ from mpi4py import MPI
 
 import numpy as np
 import ufl
-from common import MUMPS, parser, picture, say, timed
+from common import MUMPS, grid_parser, picture, say, timed
 from dolfinx import fem, mesh
 from dolfinx.fem import petsc
 
 import dolfinx_gmsfem as gms
 from dolfinx_gmsfem import plot
 
-options = parser(__doc__)
-options.add_argument("--cells", type=int, default=120, help="fine cells an axis")
-options.add_argument("--coarse", type=int, default=10, help="coarse cells an axis")
+options = grid_parser(__doc__, cells=120, coarse=10)
 args = options.parse_args()
 n = args.cells
 

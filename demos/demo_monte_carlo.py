@@ -9,14 +9,12 @@ from mpi4py import MPI
 import matplotlib.pyplot as plt
 import numpy as np
 import ufl
-from common import dirichlet, fine_problem, parser, picture, say, say_payoff, timed
+from common import dirichlet, fine_problem, grid_parser, picture, say, say_payoff, timed
 from dolfinx import fem, mesh
 
 import dolfinx_gmsfem as gms
 
-options = parser(__doc__)
-options.add_argument("--cells", type=int, default=200, help="fine cells an axis")
-options.add_argument("--coarse", type=int, default=10, help="coarse cells an axis")
+options = grid_parser(__doc__, cells=200, coarse=10)
 options.add_argument("--samples", type=int, default=200)
 options.add_argument("--checks", type=int, default=10, help="samples to solve on the fine grid too")
 args = options.parse_args()

@@ -7,16 +7,14 @@ high-contrast features, so the count of iterations does not grow with the contra
 from mpi4py import MPI
 
 import ufl
-from common import dirichlet, fine_problem, parser, picture, say
+from common import dirichlet, fine_problem, grid_parser, picture, say
 from dolfinx import fem, mesh
 from dolfinx.fem import petsc
 
 import dolfinx_gmsfem as gms
 from dolfinx_gmsfem import plot
 
-options = parser(__doc__)
-options.add_argument("--cells", type=int, default=200, help="fine cells an axis")
-options.add_argument("--coarse", type=int, default=10, help="coarse cells an axis")
+options = grid_parser(__doc__, cells=200, coarse=10)
 args = options.parse_args()
 n = args.cells
 

@@ -10,16 +10,14 @@ from petsc4py import PETSc
 
 import numpy as np
 import ufl
-from common import dirichlet, fine_problem, parser, picture, say, say_payoff, timed
+from common import dirichlet, fine_problem, grid_parser, picture, say, say_payoff, timed
 from dolfinx import fem, mesh
 from dolfinx.fem import petsc
 
 import dolfinx_gmsfem as gms
 from dolfinx_gmsfem import plot
 
-options = parser(__doc__)
-options.add_argument("--cells", type=int, default=200, help="fine cells an axis")
-options.add_argument("--coarse", type=int, default=10, help="coarse cells an axis")
+options = grid_parser(__doc__, cells=200, coarse=10)
 options.add_argument("--steps", type=int, default=500)
 args = options.parse_args()
 n, dt = args.cells, 0.2 / args.steps

@@ -14,7 +14,7 @@ import numpy as np
 
 def raise_together(comm: MPI.Intracomm, error: BaseException | None) -> None:
     """Raise on every rank if any rank has an error."""
-    if not comm.allreduce(error is not None, op=MPI.LOR):
+    if not anywhere(comm, error is not None):
         return
     try:
         portable = pickle.loads(pickle.dumps(error))

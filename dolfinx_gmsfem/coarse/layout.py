@@ -120,14 +120,13 @@ class Layout:
         counts = self.window.read(self.window.add(cover.ravel()))[:: self.block_size]
         return [float(counts[patch.support].mean()) for patch in self.patches]
 
-    def submatrix(self, matrix: PETSc.Mat, dofs: np.ndarray | None = None) -> sparse.csr_array:
-        """A fine matrix on the halo's dofs, or on a permutation of them. Collective."""
-        indices = self.global_dofs if dofs is None else self.global_dofs[dofs]
-        order = np.argsort(indices).astype(np.int32)
+    def submatrix(self, matrix: PETSc.Mat) -> sparse.csr_array:
+        """A fine matrix on the halo's dofs. Collective."""
+        order = np.argsort(self.global_dofs).astype(np.int32)
         if self.comm.size == 1:
             pointers, columns, values = matrix.getValuesCSR()
         else:
-            with index_set(indices[order]) as chosen:
+            with index_set(self.global_dofs[order]) as chosen:
                 (part,) = matrix.createSubMatrices([chosen], [chosen])
             pointers, columns, values = part.getValuesCSR()
             part.destroy()

@@ -102,7 +102,6 @@ class Assembler:
     ) -> Iterator[tuple[int, PatchData]]:
         """Submeshes hold MPI communicators. Those made here end with this generator."""
         layout, shape = self._layout, self._layout.patches[group[0]].shape
-        data = {k: v for k, v in layout.halo.cell_data.items() if k != "geometry nodes"}
         outer, rows = self._carrier(parent, cells, shape.cells)
         pattern = outer.pattern
         regions: list[tuple] = [("+", outer, rows, slice(None))]
@@ -117,19 +116,28 @@ class Assembler:
             return layout.patches[index].cells.tobytes()
 
         # Across an axis with one coarse cell, two vertices have the very same region.
-        for _, twins in itertools.groupby(sorted(group, key=place), key=place):
-            values: dict[str, np.ndarray] = {}
+        for _, same in itertools.groupby(sorted(group, key=place), key=place):
+            twins = list(same)
+            values = self._values(layout.patches[twins[0]], regions, len(pattern.columns), names)
             factors: dict = {}
             for index in twins:
-                patch = layout.patches[index]
-                for suffix, carrier, rows, entries in () if values else regions:
-                    carrier.load(data, patch.cells[rows])
-                    for first, name in ((0, "A" + suffix), (self._terms, "S" + suffix)):
-                        if name in names:
-                            values[name] = np.zeros((self._terms, len(pattern.columns)))
-                            for q in range(self._terms):
-                                values[name][q, entries] = carrier.assemble(first + q)
-                yield index, self._describe(patch, pattern, values, pieces, factors)
+                yield index, self._describe(layout.patches[index], pattern, values, pieces, factors)
+
+    def _values(
+        self, patch: Patch, regions: list[tuple], size: int, names: set[str]
+    ) -> dict[str, np.ndarray]:
+        """Each term's values of the named matrices, in the pattern of omega+."""
+        data = {k: v for k, v in self._layout.halo.cell_data.items() if k != "geometry nodes"}
+        values = {}
+        for suffix, carrier, rows, entries in regions:
+            carrier.load(data, patch.cells[rows])
+            for first, name in ((0, "A" + suffix), (self._terms, "S" + suffix)):
+                if name in names:
+                    values[name] = np.zeros((self._terms, size))
+                    values[name][:, entries] = [
+                        carrier.assemble(first + q) for q in range(self._terms)
+                    ]
+        return values
 
     def _describe(
         self,

@@ -97,9 +97,8 @@ def survey(
     for cells, matrices in _element_matrices(fine, forms):
         definite = True
         for q, (name, term) in enumerate(zip(forms.names, matrices, strict=True)):
-            flat = np.einsum("cij->c", term * 0.0) if not np.isfinite(term.sum()) else np.zeros(1)
             refuse(
-                np.isnan(flat),
+                ~np.isfinite(term).all(axis=(1, 2)),
                 cells,
                 f"{name} has a NaN or infinite value",
                 "Its coefficients must be finite, and no cell may be degenerate.",

@@ -22,7 +22,7 @@ _SPARE = 10
 # The multiple of B that makes A+ definite in the subspace iteration.
 _SHIFT = 1e-4
 # One step of that iteration does not resolve larger eigenvalues of A+/B in double precision.
-_LARGEST_SAMPLED = 2e7
+LARGEST_SAMPLED = 2e7
 
 
 def refuse_if_too_large(dofs: int, snapshots: int, ranks_on_machine: int = 1) -> None:
@@ -140,7 +140,7 @@ def _randomized(problem: LocalProblem, seed: int, cuts: Sequence[Cut]) -> Snapsh
     names, cut = eigenproblems(problem.method), problem.cut
     wanted = list(zip(names, cuts, strict=True))
     if any(
-        rule.modes is None and rule.threshold > (_LARGEST_SAMPLED if name == "A+/B" else 1e300)
+        rule.modes is None and rule.threshold > (LARGEST_SAMPLED if name == "A+/B" else 1e300)
         for name, rule in wanted
     ):
         return _all_harmonic(problem)

@@ -45,6 +45,9 @@ class Carrier:
         prepare_orientation(msh, self._functions)
         self._dofs = [cell_dofs(f.function_space, slice(None)) for f in self._functions]
         self._constants = [fem.Constant(msh, value) for value in constants]
+        # One source for each geometry node is several times cheaper than writing by cell.
+        self._sources = np.empty(len(msh.geometry.x), dtype=np.int64)
+        self._sources[msh.geometry.dofmaps[0].ravel()] = np.arange(msh.geometry.dofmaps[0].size)
         self._bound: dict[int, fem.Form] = {}
         self._data: CellData = {}
         # With every tagged term acting on every cell, the pattern serves all forms and patches.
@@ -73,10 +76,7 @@ class Carrier:
         self._data = {key: values.take(rows, axis=0) for key, values in data.items()}
         geometry = self._mesh.geometry
         points = self._data["geometry"]
-        # One source for each node makes this several times cheaper than writing by cell.
-        source = np.empty(len(geometry.x), dtype=np.int64)
-        source[geometry.dofmaps[0].ravel()] = np.arange(geometry.dofmaps[0].size)
-        geometry.x[:, : geometry.dim] = points.reshape(-1, geometry.dim).take(source, axis=0)
+        geometry.x[:, : geometry.dim] = points.reshape(-1, geometry.dim).take(self._sources, axis=0)
         for k, (function, dofs) in enumerate(zip(self._functions, self._dofs, strict=True)):
             values = self._data[f"coefficient {k}"]
             orient(function.function_space, values, slice(None), to_reference=False)

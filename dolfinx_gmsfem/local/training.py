@@ -46,8 +46,7 @@ class Training:
         if not self.positive:
             scaled = thetas * self.sizes
             return scaled / np.abs(scaled).sum(axis=1, keepdims=True)
-        logs = np.log(np.maximum(thetas, 1e-6 * self.thetas.max(axis=0) + 1e-300))
-        logs = np.where(thetas > 0, np.log(np.maximum(thetas, 1e-300)), logs)
+        logs = np.log(np.where(thetas > 0, thetas, 1e-6 * self.thetas.max(axis=0) + 1e-300))
         return logs - logs.mean(axis=1, keepdims=True)
 
     def neighbours(self) -> list[tuple[int, int]]:

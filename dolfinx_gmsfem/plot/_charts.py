@@ -87,9 +87,8 @@ def eigenvalue_decay(
 
 
 def _draw_spectrum(ax: Any, values: np.ndarray, kept: int, label: str) -> None:
-    finite = np.isfinite(values)
-    zero = values <= _ZERO * values[finite][: kept + 1].max(initial=0.0)
-    k = np.flatnonzero(finite & ~zero)
+    zero = values <= _ZERO * values[: kept + 1].max(initial=0.0)
+    k = np.flatnonzero(~zero)
     (line,) = ax.plot(k, 1 / values[k], "o-", markerfacecolor="white", linewidth=1, label=label)
     ax.plot(k[k < kept], 1 / values[k[k < kept]], "o", color=line.get_color())
     edge = {"transform": ax.get_xaxis_transform(), "clip_on": False, "color": line.get_color()}

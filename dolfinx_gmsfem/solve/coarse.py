@@ -9,7 +9,7 @@ from petsc4py import PETSc
 import numpy as np
 
 from ..fine.terms import diagonal_of
-from ..parallel import as_vec, dot, multiply, total
+from ..parallel import anywhere, as_vec, dot, multiply, total
 
 DEFAULT_PREFIX = "gmsfem_coarse_"
 _EXACT = ("cholesky", "lu", "qr", "redundant", "svd", "telescope")
@@ -93,7 +93,7 @@ class CoarseSolver:
         self._solver.setOperators(factored if self._direct else matrix, factored)
         self._solver.setUp()
         factor = self._solver.getPC()
-        if total(self._comm, abs(int(factor.getFailedReason()))):
+        if anywhere(self._comm, factor.getFailedReason()):
             return False
         if factor.getType() not in ("cholesky", "lu"):
             return True

@@ -23,14 +23,13 @@ def _extended(block: Block, functions: np.ndarray) -> Block:
     return dataclasses.replace(block, values=values, coordinates=coordinates, small={})
 
 
-def add_solutions(
-    offline: Offline, system: System, load: np.ndarray, marked: np.ndarray
-) -> Offline | None:
+def add_solutions(system: System, load: np.ndarray, marked: np.ndarray) -> Offline | None:
     """Add chi times the solution on omega+ for a load to the marked patches.
 
     Returns:
         The larger space, or None if it held all those functions already.
     """
+    offline = system.offline
     setting, blocks = offline.setting, list(offline.blocks)
     layout, fixed = setting.layout, setting.layout.nodes["fixed"].ravel()
     if not anywhere(layout.comm, marked.any()):
@@ -64,7 +63,7 @@ def with_load_responses(query: Query, error: float) -> Offline | None:
     missed = offline.screen.missed(query.load) / offline.setting.training.scale(system.theta)
     count = int(total(system.comm, np.count_nonzero(missed)))
     marked = missed > (0.1 * error) ** 2 * system.energy(query.solution) / max(count, 1)
-    return add_solutions(offline, system, query.load, marked)
+    return add_solutions(system, query.load, marked)
 
 
 def with_residual_solutions(query: Query) -> Offline | None:
@@ -73,6 +72,4 @@ def with_residual_solutions(query: Query) -> Offline | None:
     ordered = np.sort(system.basis.by_vertex(shares))[::-1]
     least = ordered[min(int(np.searchsorted(np.cumsum(ordered), _BULK)), len(ordered) - 1)]
     marked = (shares >= (1 - 1e-6) * least) & (shares > 0)
-    return add_solutions(
-        system.offline, system, system.residual(query.load, query.solution), marked
-    )
+    return add_solutions(system, system.residual(query.load, query.solution), marked)

@@ -7,7 +7,7 @@ from petsc4py import PETSc
 
 import numpy as np
 
-from ..parallel import as_vec
+from ..parallel import anywhere, as_vec
 from .coarse import reason_name
 from .system import System
 
@@ -71,7 +71,7 @@ def iterate(
     correction = system.coarse_correction(residual)
     residual, start = system.residual(residual, correction), start + correction
     progress = Progress(start, system.energy(correction), system.energy(start))
-    if not system.comm.allreduce(int(residual.any())):
+    if not anywhere(system.comm, residual.any()):
         return progress
     # Outside PETSc's callbacks, an error or Ctrl-C in the long set-up keeps its type.
     _ = system.smoother

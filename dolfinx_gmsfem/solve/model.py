@@ -92,9 +92,7 @@ class CoarseModel:
                 system.set_weights(theta)
             for k, load in enumerate(loads):
                 load, values = system.floating.balanced(load), boundary * (k == 0)
-                data = Data()
-                data.set_load(system, load)
-                data.set_boundary(system, values)
+                data = Data().update(system, load, values)
                 missed = data.missed(system) if known or k else np.inf
                 if not Query(system, data, robust).is_screened(tol, missed):
                     system = problem._enriched(system, load, values, 0.5 * tol, robust)

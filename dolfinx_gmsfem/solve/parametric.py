@@ -11,7 +11,7 @@ import ufl
 from dolfinx import fem
 
 from ..method import Online
-from ..parallel import anywhere, shared_errors, total
+from ..parallel import anywhere, shared_errors
 from ..runtime import warn
 from ..space.offline import warn_of_missing_modes
 from ..space.parameters import covers, weights_of
@@ -89,7 +89,7 @@ class ParametricProblem(Problem):
         sizes = np.linalg.norm(rows, axis=0)
         rows = rows / np.where(sizes > 0, sizes, 1.0)
         fit = rows[:, :-1] @ np.linalg.lstsq(rows[:, :-1], rows[:, -1], rcond=1e-13)[0]
-        return not total(comm, int(np.linalg.norm(fit - rows[:, -1]) > 1e-11))
+        return not anywhere(comm, np.linalg.norm(fit - rows[:, -1]) > 1e-11)
 
     def _factorized(self, mu: Any) -> tuple[System, bool]:
         system = self._current_system()

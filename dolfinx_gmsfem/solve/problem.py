@@ -120,8 +120,7 @@ class Problem(abc.ABC):
         return self._fine.dirichlet_values(self._bcs, offline_of(self._space).lift.dofs)
 
     def _galerkin(self, system: System, robust: bool) -> Query:
-        self._data.set_load(system, self._load.values())
-        self._data.set_boundary(system, self._boundary_values())
+        self._data.update(system, self._load.values(), self._boundary_values())
         return Query(system, self._data, robust)
 
     def _publish(self, query: Query) -> fem.Function:
@@ -133,10 +132,7 @@ class Problem(abc.ABC):
     ) -> System:
         """The system on a space in which the plain Galerkin solution has at most this error."""
         for attempt in range(_MOST_ROUNDS):
-            data = Data()
-            data.set_load(system, load)
-            data.set_boundary(system, boundary)
-            query = Query(system, data, robust)
+            query = Query(system, Data().update(system, load, boundary), robust)
             if (estimate := query.estimate()) <= max(error, query.resolution()):
                 return system
             grown = None if attempt else with_load_responses(query, error)

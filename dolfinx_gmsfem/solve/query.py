@@ -71,6 +71,12 @@ class Data:
             )
             self.boundary = values
 
+    def update(self, system: System, load: np.ndarray, boundary: np.ndarray) -> "Data":
+        """Take a load and boundary values."""
+        self.set_load(system, load)
+        self.set_boundary(system, boundary)
+        return self
+
     def missed(self, system: System) -> float:
         """A bound on the energy that the source modes miss of the load."""
         if self._missed is None:

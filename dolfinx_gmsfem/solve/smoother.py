@@ -37,7 +37,7 @@ class Submatrices:
 class Smoother:
     """Additive Schwarz with banded factors.
 
-    PCASM would hold a solver for each of thousands of patches, and is slower on small bands.
+    PCASM would hold a solver for each of thousands of patches.
     """
 
     def __init__(self, layout: Layout, matrix: PETSc.Mat) -> None:

@@ -27,7 +27,7 @@ class System:
         self._projections = (
             offline.projections if own else list(map(self.basis.project, terms.matrices))
         )
-        self._coarse = self._projections[0].copy() if len(terms.matrices) > 1 else None
+        self._coarse: PETSc.Mat | None = None
         self.theta = np.full(len(terms.matrices), np.nan)
         self.reduction: PETSc.Mat | None = None
         self._floating: dict[bytes, Floating] = {}
@@ -39,7 +39,7 @@ class System:
         self.theta = np.full(len(theta), np.nan)
         self._matrix = self._smoother = None
         PETSc.garbage_cleanup(self.comm)
-        if self._coarse is None and theta[0] == 1:
+        if self._coarse is None and theta.tolist() == [1.0]:
             matrix = self._projections[0]
         else:
             matrix = self._coarse = self._coarse or self._projections[0].copy()

@@ -17,7 +17,7 @@ from ..fine.terms import Terms
 from ..local.assembly import PatchData
 from ..local.block import Block
 from ..local.modes import build_block
-from ..local.snapshots import refuse_if_too_large
+from ..local.snapshots import LARGEST_SAMPLED, refuse_if_too_large
 from ..local.training import Training
 from ..method import (
     Harmonic,
@@ -80,7 +80,7 @@ def _refuse_large_patches(setting: Setting, selection: Selection) -> None:
     machine = layout.comm.Split_type(MPI.COMM_TYPE_SHARED)
     ranks = machine.size
     machine.Free()
-    everything = isinstance(kind, Harmonic) or selection.cuts(1.0)[0].threshold > 2e7
+    everything = isinstance(kind, Harmonic) or selection.cuts(1.0)[0].threshold > LARGEST_SAMPLED
     with shared_errors(layout.comm):
         for patch in layout.patches:
             held = patch.shape.cut

@@ -54,7 +54,7 @@ class _Tally:
         if self._request is None:
             self._sent[:] = done, failed, finished
             self._request = self._comm.Iallreduce(self._sent, self._sums)
-        if self._request is not None and self._request.Test():
+        if self._request.Test():
             self._request, self.done = None, int(self._sums[0])
             # All ranks see the same sums, so all stop at the same round.
             self.over = bool(self._sums[1] or self._sums[2] == self._comm.size)

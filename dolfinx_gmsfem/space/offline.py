@@ -11,7 +11,7 @@ import numpy as np
 
 from ..local.block import Block
 from ..method import DEFAULT_EIGENPROBLEM, bounds_error, eigenproblems
-from ..parallel import total
+from ..parallel import anywhere, total
 from ..runtime import warn
 from ..selection import Selection
 from .basis import Basis
@@ -40,7 +40,7 @@ def misses_modes(
         )
         for values, balance in zip(left_out, balances, strict=True)
     )
-    return bool(comm.allreduce(missing, op=MPI.LOR))
+    return anywhere(comm, missing)
 
 
 def warn_of_missing_modes(lambda_star: float) -> None:
