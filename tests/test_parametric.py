@@ -71,7 +71,7 @@ def test_a_new_parameter_assembles_and_factorizes_nothing_fine(small, monkeypatc
         for name in ("fem.assemble_matrix", "fem.assemble_vector", "fem.petsc.assemble_matrix"):
             patch.delattr("dolfinx." + name)
         patch.delattr("dolfinx_gmsfem.local.pattern.Pattern.factor")
-        patch.delattr("dolfinx_gmsfem.local.pattern.Factor.solve")
+        patch.delattr("dolfinx_gmsfem.local.factor.BandFactor.solve")
         uh = problem.solve(4.2)
     assert problem.report.check == "screen"
     assert pair.error(uh, 4.2) <= 0.03

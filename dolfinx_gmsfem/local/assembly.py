@@ -12,7 +12,8 @@ from ..arrays import distinct
 from ..coarse.layout import Layout
 from ..coarse.patches import Patch
 from ..fine.forms import Forms
-from .pattern import Factor, Pattern
+from .factor import Factor
+from .pattern import Pattern
 from .submesh import Carrier, serial_mesh
 
 

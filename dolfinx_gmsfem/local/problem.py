@@ -8,7 +8,7 @@ from scipy import linalg, sparse
 from ..fine.motions import candidates, free_motions
 from ..method import Method
 from .assembly import PatchData
-from .pattern import Factor
+from .factor import Factor
 
 
 class LocalProblem:

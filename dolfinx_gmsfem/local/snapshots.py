@@ -1,6 +1,7 @@
 """The snapshot spaces of a patch, and the eigenproblems in them."""
 
 import functools
+import math
 from collections.abc import Sequence
 
 import numpy as np
@@ -9,11 +10,12 @@ from scipy import linalg
 from ..method import Harmonic, Spectral, compression, eigenproblems
 from ..runtime import machine_memory
 from ..selection import Cut
+from .factor import BandFactor
 from .pencil import probes, solve_named, solve_pencil
 from .problem import LocalProblem
 from .spectral import lowest_modes
 
-# Random snapshots for each component in the first round.
+# The fewest random snapshots, for each component, in the first round.
 _FIRST = 14
 # The modes have converged when the spare eigenvalues reach this multiple of the threshold,
 _CLEARANCE = 20.0
@@ -102,7 +104,7 @@ class _Harmonic(Snapshots):
 
 @functools.lru_cache(maxsize=8)
 def _noise(seed: int, size: int, first: int, count: int) -> np.ndarray:
-    return np.random.default_rng([seed, first]).standard_normal((count, size)).T
+    return np.random.default_rng([seed, first]).standard_normal((count, size)).T.copy()
 
 
 class _Traces:
@@ -122,6 +124,15 @@ class _Traces:
 def _all_harmonic(problem: LocalProblem) -> Snapshots:
     refuse_if_too_large(problem.size, len(problem.cut))
     return Snapshots(problem, problem.extend(np.eye(len(problem.cut))))
+
+
+def _first_round(name: str, rule: Cut, components: int) -> int:
+    """How many random snapshots to start with. A second round costs as much as 20 more."""
+    if rule.modes is not None:
+        return rule.modes + max(_SPARE, rule.modes // 2)
+    # The eigenvalues of A+/B have no units, and grow about exponentially.
+    expected = round(10 + 2 * math.log(rule.threshold)) if name == "A+/B" else 0
+    return max(_FIRST, expected) * components
 
 
 def _shortfall(values: np.ndarray, size: int, rule: Cut) -> int:
@@ -144,8 +155,7 @@ def _randomized(problem: LocalProblem, seed: int, cuts: Sequence[Cut]) -> Snapsh
         for name, rule in wanted
     ):
         return _all_harmonic(problem)
-    first = _FIRST * problem.data.block_size
-    count = max(first if c.modes is None else c.modes + max(_SPARE, c.modes // 2) for c in cuts)
+    count = max(_first_round(name, rule, problem.data.block_size) for name, rule in wanted)
     if 2 * count > len(cut):
         return _all_harmonic(problem)
     shift = _SHIFT / np.abs(problem.data.chi).max() ** 2
@@ -158,7 +168,10 @@ def _randomized(problem: LocalProblem, seed: int, cuts: Sequence[Cut]) -> Snapsh
         refuse_if_too_large(problem.size, functions.shape[1] + count)
         noise = _noise(seed, problem.size, functions.shape[1], count)
         # Noise of equal energy in all directions needs no extension, and half a solve makes it.
-        start = neumann.whiten(noise) if neumann.is_banded else problem.extend(noise[cut])
+        if isinstance(neumann, BandFactor):
+            start = neumann.whiten(noise)
+        else:
+            start = problem.extend(noise[cut])
         loads = np.zeros((problem.size, count))
         loads[cut] = fluxes.add(problem.condense(problem.matrix("B") @ start))
         functions = np.hstack([functions, problem.extend(traces.add(neumann.solve(loads)[cut]))])

@@ -6,7 +6,7 @@ from slepc4py import SLEPc
 import numpy as np
 from scipy import sparse
 
-from .pattern import as_petsc
+from .factor import as_petsc
 from .pencil import TIE, probes, settle, solve_pencil
 from .problem import LocalProblem
 
