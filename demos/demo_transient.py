@@ -53,7 +53,8 @@ def march(solver: PETSc.KSP, M: PETSc.Mat, b: PETSc.Vec, r: PETSc.Vec, state: PE
 def offline_stage() -> tuple:
     space = gms.multiscale_space(a, (args.coarse, args.coarse), bcs=bcs, tol=0.02)
     lift = space.lift(bcs)
-    r, state = space.restrict(ufl.action(a, lift)), space.prolongation.createVecRight()
+    r = space.restrict(ufl.action(a, lift))
+    state = r.duplicate()
     factorized(space.project(a)).solve(-r, state)
     solver = factorized(space.project(mass + dt * a))
     return space, lift, (solver, space.project(mass), space.restrict(unit), r, state)

@@ -14,7 +14,8 @@ def unroll(nodes: np.ndarray, block_size: int) -> np.ndarray:
 
 def ranges(starts: np.ndarray, counts: np.ndarray) -> np.ndarray:
     """The concatenation of ``arange(start, start + count)``."""
-    return np.repeat(starts - (np.cumsum(counts) - counts), counts) + np.arange(counts.sum())
+    shifts = (starts + counts - counts.cumsum()).repeat(counts)
+    return shifts + np.arange(len(shifts))
 
 
 def offsets(counts: np.ndarray) -> np.ndarray:
@@ -22,12 +23,17 @@ def offsets(counts: np.ndarray) -> np.ndarray:
     return np.concatenate([[0], np.cumsum(counts, dtype=np.int64)])
 
 
+def by_rows(values: np.ndarray, table: np.ndarray, columns: int) -> sparse.csr_array:
+    """The matrix that is ``values[i, j]`` at ``(i, table[i, j])``, with the narrowest indices."""
+    kind = np.int32 if max(table.size, columns) < 2**31 else np.int64
+    pointers = np.arange(len(table) + 1, dtype=kind) * table.shape[1]
+    structure = (values.flatten(), table.astype(kind, order="C").ravel(), pointers)
+    return sparse.csr_array(structure, shape=(len(table), columns))
+
+
 def incidence(table: np.ndarray, columns: int) -> sparse.csr_array:
     """The boolean matrix that is true at ``(i, table[i, j])``."""
-    pointers = np.arange(len(table) + 1) * table.shape[1]
-    return sparse.csr_array(
-        (np.ones(table.size, dtype=bool), table.flatten(), pointers), shape=(len(table), columns)
-    )
+    return by_rows(np.ones(table.shape, dtype=bool), table, columns)
 
 
 def pairs(rows: np.ndarray, columns: np.ndarray, shape: tuple[int, int]) -> sparse.csr_array:
@@ -43,9 +49,10 @@ def row_of(matrix: sparse.csr_array, i: int) -> np.ndarray:
 def distinct(values: np.ndarray) -> np.ndarray:
     """``np.unique`` by sorting, which is several times faster for a patch's indices."""
     ordered = np.sort(values, axis=None)
-    first = np.ones(len(ordered), dtype=bool)
-    first[1:] = ordered[1:] != ordered[:-1]
-    return ordered[first]
+    first = np.empty(len(ordered), dtype=bool)
+    first[:1] = True
+    np.not_equal(ordered[1:], ordered[:-1], out=first[1:])
+    return ordered.compress(first)
 
 
 def scramble(keys: np.ndarray) -> np.ndarray:

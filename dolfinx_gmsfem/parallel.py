@@ -99,9 +99,9 @@ class Window:
         ):
             self._scatter = PETSc.Scatter().create(spread, chosen, local, None)
 
-    def read(self, owned: np.ndarray) -> np.ndarray:
+    def read(self, owned: np.ndarray, out: np.ndarray | None = None) -> np.ndarray:
         """The chosen entries, from each rank's owned ones."""
-        values = np.empty(self.size)
+        values = np.empty(self.size) if out is None else out
         owned = np.ascontiguousarray(owned, dtype=float)
         with as_vec(owned, self.comm) as spread, as_vec(values, PETSc.COMM_SELF) as local:
             self._scatter.scatter(spread, local)

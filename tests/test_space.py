@@ -10,7 +10,7 @@ import meshes
 import numpy as np
 import pytest
 import ufl
-from cases import WORLD, assembled, channels, diffusion, gathered, to_scipy
+from cases import WORLD, assembled, channels, diffusion, dirichlet, elasticity, gathered, to_scipy
 from dolfinx import fem, mesh
 from scipy.sparse import linalg
 
@@ -37,6 +37,51 @@ def test_the_solution_is_that_of_scipy_on_the_prolongation(case, space):
     )
     expected = lift + P @ linalg.spsolve((P.T @ A @ P).tocsc(), load - P.T @ (A @ lift))
     assert gathered(case.problem(space).solve(check=False)) == pytest.approx(expected, abs=1e-8)
+
+
+def sliding_plate():
+    """Only one component is fixed, and the coarse triangles are not nested in the fine ones."""
+    case = elasticity(meshes.perforated(0.07), gms.fields.channels((16, 16), 1e3))
+    case.V.mesh.topology.create_connectivity(1, 2)
+    left = mesh.locate_entities_boundary(case.V.mesh, 1, lambda x: x[0] < 1e-9)
+    dofs = fem.locate_dofs_topological(case.V.sub(0), 1, left)
+    case.bcs = [fem.dirichletbc(0.0, dofs, case.V.sub(0))]
+    return case, case.space(mesh.create_unit_square(WORLD, 3, 2), modes=4)
+
+
+def cube():
+    case = diffusion(mesh.create_unit_cube(WORLD, 7, 6, 5, mesh.CellType.hexahedron), 1.0)
+    return case, case.space((3, 2, 1), tol=0.2, method=gms.Method(oversampling=1))
+
+
+def classic():
+    """The boundary vertices have no functions."""
+    case = channels(16)
+    return case, case.space((4, 4), modes=3, method=gms.Method(classic=True))
+
+
+@pytest.mark.filterwarnings("ignore:Lambda")
+@pytest.mark.parametrize("build", [sliding_plate, cube, classic])
+def test_prolong_and_restrict_are_products_with_the_prolongation(build):
+    case, space = build()
+    P, generator = to_scipy(space.prolongation), np.random.default_rng(WORLD.rank)
+    c, b = space.prolongation.createVecs()
+    c.array[:], b.array[:] = (generator.standard_normal(x.getLocalSize()) for x in (c, b))
+    coarse, fine, restricted = (
+        np.concatenate(WORLD.allgather(x.array)) for x in (c, b, space.restrict(b))
+    )
+    assert gathered(space.prolong(c)) == pytest.approx(P @ coarse, abs=1e-11)
+    assert restricted == pytest.approx(P.T @ fine, abs=1e-11)
+    assert space.restrict(case.L).getSizes() == c.getSizes()
+
+
+def test_the_lift_is_linear_however_often_its_data_changes(case):
+    space = case.space((4, 4), tol=0.1)
+    data = [lambda x: x[0] ** 2, lambda x: np.sin(3 * x[1]), lambda x: x[0] ** 2 + np.sin(3 * x[1])]
+    lifts = [gathered(space.lift([dirichlet(case.V, data[k])[0]])) for k in (0, 0, 1, 2, 0)]
+    assert lifts[0] + lifts[2] == pytest.approx(lifts[3], abs=1e-12)
+    assert lifts[0] == pytest.approx(lifts[1], abs=1e-12)
+    assert lifts[0] == pytest.approx(lifts[4], abs=1e-12)
 
 
 def test_any_form_is_projected(case, space):

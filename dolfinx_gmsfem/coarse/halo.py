@@ -1,5 +1,6 @@
 """Which rank owns each coarse vertex, and the cells and nodes that its patches reach."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 from mpi4py import MPI
@@ -7,7 +8,7 @@ from mpi4py import MPI
 import numpy as np
 from scipy import sparse
 
-from ..arrays import distinct, incidence, pairs
+from ..arrays import incidence, offsets, pairs, row_of
 from ..fine.forms import CellData
 from ..fine.nodes import FineNodes
 from ..parallel import anywhere, exchange, total
@@ -77,6 +78,29 @@ def _by_position(fine: FineNodes, points: np.ndarray, keys: np.ndarray) -> np.nd
     return np.lexsort((keys, place)) if np.any(np.diff(place[order]) == 0) else order
 
 
+def _parcel(
+    fine: FineNodes, cells: np.ndarray, cell_data: CellData, node_data: dict[str, np.ndarray]
+) -> tuple[np.ndarray, CellData, dict[str, np.ndarray]]:
+    """Some distinct cells: their nodes' numbers in the parcel, their data, and those nodes'."""
+    everything = len(cells) == len(fine.cells)
+    table = fine.cells if everything else fine.cells.take(cells, axis=0)
+    used = np.zeros(fine.count, dtype=bool)
+    used[table] = True
+    nodes = np.flatnonzero(used)
+    return (
+        (np.cumsum(used, dtype=np.int32) - 1).take(table),
+        {key: x if everything else x.take(cells, axis=0) for key, x in cell_data.items()},
+        {key: x if used.all() else x.take(nodes, axis=0) for key, x in node_data.items()},
+    )
+
+
+def _joined(parts: Sequence[dict[str, np.ndarray]]) -> dict[str, np.ndarray]:
+    """The concatenation of each array, which is taken out of the parts."""
+    if len(parts) == 1:
+        return parts[0]
+    return {key: np.concatenate([part.pop(key) for part in parts]) for key in list(parts[0])}
+
+
 def gather_halo(
     fine: FineNodes,
     destinations: sparse.csr_array,
@@ -89,34 +113,24 @@ def gather_halo(
     points = geometry.index_map().local_to_global(np.arange(len(geometry.x), dtype=np.int32))
     cell_data = {**cell_data, "geometry nodes": points[geometry.dofmaps[0][: len(fine.cells)]]}
     node_data = {**node_data, "index": index, "points": fine.points, "keys": fine.keys}
-    parcels = []
-    for rank in range(fine.comm.size):
-        cells = destinations.indices[destinations.indptr[rank] : destinations.indptr[rank + 1]]
-        nodes = distinct(fine.cells[cells])
-        position = np.empty(fine.count, dtype=np.int32)
-        position[nodes] = np.arange(len(nodes))
-        parcels.append(
-            (
-                position[fine.cells[cells]],
-                {key: values[cells] for key, values in cell_data.items()},
-                {key: values[nodes] for key, values in node_data.items()},
-            )
-        )
+    parcels = [
+        _parcel(fine, row_of(destinations, rank), cell_data, node_data)
+        for rank in range(fine.comm.size)
+    ]
     tables, cell_parts, node_parts = zip(*exchange(fine.comm, parcels), strict=True)
     del parcels
-
-    def joined(parts: tuple[dict[str, np.ndarray], ...], key: str) -> np.ndarray:
-        return parts[0][key] if len(parts) == 1 else np.concatenate([p[key] for p in parts])
-
-    _, first, copies = np.unique(joined(node_parts, "index"), True, True)
-    order = _by_position(fine, *(joined(node_parts, key)[first] for key in ("points", "keys")))
+    starts = offsets(np.array([len(part["index"]) for part in node_parts]))[:-1]
+    cell_data, node_data = _joined(cell_parts), _joined(node_parts)
+    _, first, copies = np.unique(node_data["index"], True, True)
+    order = _by_position(fine, *(node_data[key].take(first, axis=0) for key in ("points", "keys")))
     renumber = np.empty(len(order), dtype=np.int32)
     renumber[order] = np.arange(len(order))
-    starts = np.cumsum([0] + [len(part["index"]) for part in node_parts[:-1]])
-    cells = renumber[copies[np.vstack([t + s for t, s in zip(tables, starts, strict=True)])]]
-    cell_order = np.lexsort((cells.sum(axis=1), cells.min(axis=1)))
-    return Halo(
-        cells[cell_order],
-        {key: joined(cell_parts, key)[cell_order] for key in cell_data},
-        {key: joined(node_parts, key)[first[order]] for key in node_data},
-    )
+    renumber = renumber[copies]
+    cells = np.vstack([renumber[s:].take(t) for t, s in zip(tables, starts, strict=True)])
+    corners = np.ascontiguousarray(cells.T)
+    cell_order = np.lexsort((corners.sum(axis=0), corners.min(axis=0)))
+    # One array at a time, so that no second copy of the whole halo is held.
+    for data, rows in ((cell_data, cell_order), (node_data, first[order])):
+        for key, values in data.items():
+            data[key] = values.take(rows, axis=0)
+    return Halo(cells.take(cell_order, axis=0), cell_data, node_data)

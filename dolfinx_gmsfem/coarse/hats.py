@@ -8,7 +8,7 @@ import numpy as np
 from dolfinx import geometry
 from scipy import sparse
 
-from ..arrays import describe_point
+from ..arrays import by_rows, describe_point
 from ..fine.nodes import FineNodes
 from ..parallel import shared_errors
 from .grid import CoarseGrid, create_linear_mesh, refuse_if_finer
@@ -27,11 +27,7 @@ class Hats:
 
     def matrix(self, grid: CoarseGrid) -> sparse.csr_array:
         """The values, by node and coarse vertex."""
-        pointers = np.arange(len(self.cells) + 1) * grid.cells.shape[1]
-        matrix = sparse.csr_array(
-            (self.values.flatten(), grid.cells[self.cells].ravel(), pointers),
-            shape=(len(self.cells), len(grid.points)),
-        )
+        matrix = by_rows(self.values, grid.cells.take(self.cells, axis=0), len(grid.points))
         matrix.eliminate_zeros()
         return matrix
 

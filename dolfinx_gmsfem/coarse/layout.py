@@ -1,8 +1,6 @@
-"""Patches spread over the ranks, and the movement of vectors and matrices to them."""
+"""Patches spread over the ranks, and the movement of vectors to them."""
 
 import functools
-
-from petsc4py import PETSc
 
 import numpy as np
 from scipy import sparse
@@ -11,7 +9,7 @@ from ..arrays import distinct, pairs, row_of, unroll
 from ..fine.forms import CellData
 from ..fine.nodes import FineNodes
 from ..method import CoarseLayers, Method
-from ..parallel import Window, index_set
+from ..parallel import Window
 from .grid import CoarseGrid
 from .halo import cell_destinations, gather_halo, vertex_owners
 from .hats import Hats
@@ -95,6 +93,20 @@ class Layout:
         """The dofs of some nodes."""
         return unroll(nodes, self.block_size)
 
+    def halo_dofs(self, indices: np.ndarray) -> np.ndarray:
+        """The halo dofs of some global ones, or the number of halo dofs for those outside."""
+        size = len(self.global_dofs)
+        if not size:
+            return np.zeros(len(indices), dtype=np.int32)
+        places = np.searchsorted(self.global_dofs, indices, sorter=self.global_order)
+        dofs = self.global_order.take(places, mode="clip")
+        return np.where(self.global_dofs[dofs] == indices, dofs, size)
+
+    @functools.cached_property
+    def global_order(self) -> np.ndarray:
+        """The halo dofs, by ascending global index."""
+        return np.argsort(self.global_dofs)
+
     def patch_index(self, vertex: int) -> int | None:
         """Where a vertex stands in `patches`, if this rank owns it."""
         if self.owners[vertex] != self.comm.rank:
@@ -119,17 +131,3 @@ class Layout:
             cover[patch.nodes, 0] += np.where(patch.shape.cut, 0.5, 1.0)
         counts = self.window.read(self.window.add(cover.ravel()))[:: self.block_size]
         return [float(counts[patch.support].mean()) for patch in self.patches]
-
-    def submatrix(self, matrix: PETSc.Mat) -> sparse.csr_array:
-        """A fine matrix on the halo's dofs. Collective."""
-        order = np.argsort(self.global_dofs).astype(np.int32)
-        if self.comm.size == 1:
-            pointers, columns, values = matrix.getValuesCSR()
-        else:
-            with index_set(self.global_dofs[order]) as chosen:
-                (part,) = matrix.createSubMatrices([chosen], [chosen])
-            pointers, columns, values = part.getValuesCSR()
-            part.destroy()
-        rows = np.empty_like(order)
-        rows[order] = np.arange(len(order))
-        return sparse.csr_array((values, order[columns], pointers), shape=(len(order),) * 2)[rows]

@@ -44,7 +44,7 @@ class Patch:
     @property
     def support(self) -> np.ndarray:
         """The halo nodes at which the vertex's hat is not zero."""
-        return self.nodes[self.shape.support]
+        return self.nodes.take(self.shape.support)
 
 
 def _narrow_order(cells: np.ndarray, points: np.ndarray) -> np.ndarray:
@@ -75,11 +75,12 @@ class PatchGrower:
     def _add_layer(self, nodes: np.ndarray, stamp: int) -> tuple[np.ndarray, np.ndarray]:
         """The new cells around some nodes, and the new nodes of those cells."""
         self._node_stamp[nodes] = stamp
-        cells = self._around.indices[ranges(self._around.indptr[nodes], self._valence[nodes])]
-        cells = distinct(cells[self._cell_stamp[cells] != stamp])
+        starts, counts = self._around.indptr.take(nodes), self._valence.take(nodes)
+        cells = self._around.indices.take(ranges(starts, counts))
+        cells = distinct(cells[self._cell_stamp.take(cells) != stamp])
         self._cell_stamp[cells] = stamp
         reached = self.halo.cells.take(cells, axis=0)
-        return cells, distinct(reached[self._node_stamp[reached] != stamp])
+        return cells, distinct(reached[self._node_stamp.take(reached) != stamp])
 
     def grow(
         self, vertex: int, support: np.ndarray, seeds: np.ndarray, layers: int
@@ -102,9 +103,9 @@ class PatchGrower:
             node_parts.append(front)
         cells, nodes = np.concatenate(cell_parts), distinct(np.concatenate(node_parts))
         self._position[nodes] = np.arange(len(nodes), dtype=np.int32)
-        table = self._position[self.halo.cells.take(cells, axis=0)]
-        cut = np.bincount(table.ravel()) < self.halo.node_data["valence"][nodes]
-        hat = self._position[support]
+        table = self._position.take(self.halo.cells.take(cells, axis=0))
+        cut = np.bincount(table.ravel()) < self.halo.node_data["valence"].take(nodes)
+        hat = self._position.take(support)
         region = hashlib.sha1(table.tobytes() + cut.tobytes() + b"%d" % len(inner)).digest()
         key = hashlib.sha1(region + hat.tobytes()).digest()
         if key not in self._shapes:
@@ -116,6 +117,5 @@ class PatchGrower:
             hat = np.sort(rank[hat])
             self._shapes[key] = Shape(rank[table], is_inner, hat, cut[order], order, region)
         shape = self._shapes[key]
-        return Patch(
-            vertex, shape, cells.astype(np.int32), nodes[shape.order].astype(np.int32)
-        ), rim
+        nodes = nodes.take(shape.order).astype(np.int32)
+        return Patch(vertex, shape, cells.astype(np.int32), nodes), rim

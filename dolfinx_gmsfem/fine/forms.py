@@ -132,7 +132,7 @@ class Forms:
         """All that assembly reads, with a row for each owned cell."""
         geometry = self.mesh.geometry
         points = geometry.dofmaps[0][self._owned]
-        data = {"geometry": geometry.x[:, : geometry.dim][points], **self._bits}
+        data = {"geometry": geometry.x[:, : geometry.dim].take(points, axis=0), **self._bits}
         for k, function in enumerate(self.coefficients):
             values = function.x.array[cell_dofs(function.function_space, self._owned)]
             orient(function.function_space, values, self._owned, to_reference=True)

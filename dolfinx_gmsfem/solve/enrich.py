@@ -5,12 +5,13 @@ import dataclasses
 import numpy as np
 from scipy import linalg
 
+from ..coarse.matrix import HaloMatrix
 from ..local.block import Block, orthonormalize
 from ..parallel import anywhere, shared_errors, total
 from ..runtime import one_blas_thread
 from ..space.offline import Offline
 from .query import Query
-from .smoother import Submatrices
+from .smoother import local_factor
 from .system import System
 
 # The share of the error's energy that the patches of one round must hold.
@@ -34,10 +35,10 @@ def add_solutions(system: System, load: np.ndarray, marked: np.ndarray) -> Offli
     layout, fixed = setting.layout, setting.layout.nodes["fixed"].ravel()
     if not anywhere(layout.comm, marked.any()):
         return None
-    loads, parts = layout.window.read(load), Submatrices(layout, system.matrix)
+    loads, parts = layout.window.read(load), HaloMatrix(layout, system.matrix)
     # Blocks are orthonormal in the energy that the space was built with.
     reference = setting.terms.combined(setting.training.reference)
-    products = Submatrices(layout, reference)
+    products = HaloMatrix(layout, reference)
     reference.destroy()
     with shared_errors(layout.comm), one_blas_thread():
         for index in np.flatnonzero(marked):
@@ -45,9 +46,9 @@ def add_solutions(system: System, load: np.ndarray, marked: np.ndarray) -> Offli
             dofs, support = layout.dofs(patch.nodes), layout.dofs(patch.shape.support)
             inside = ~np.repeat(patch.shape.cut, layout.block_size) & ~fixed[dofs]
             solution = np.zeros(len(dofs))
-            solution[inside] = parts.factor(dofs[inside]).solve_kept(loads[dofs[inside]])
+            solution[inside] = local_factor(parts, dofs[inside]).solve_kept(loads[dofs[inside]])
             functions = np.column_stack([block.values, (layout.chi(patch) * solution)[support]])
-            basis = orthonormalize(functions, products(dofs[support]).dot)[0]
+            basis = orthonormalize(functions, products.principal(dofs[support]).dot)[0]
             if basis.shape[1] > block.size:
                 blocks[index] = _extended(block, basis[:, block.size :])
     grown = any(new is not old for new, old in zip(blocks, offline.blocks, strict=True))

@@ -1,6 +1,7 @@
 """The blocks of all vertices as one distributed basis: the prolongation, and P^T A P."""
 
 import functools
+import itertools
 
 from petsc4py import PETSc
 
@@ -9,9 +10,11 @@ from scipy import sparse
 
 from ..arrays import offsets, ranges
 from ..coarse.layout import Layout
+from ..coarse.matrix import HaloMatrix
 from ..local.block import Block
-from ..parallel import exchange, multiply, total
+from ..parallel import exchange, total
 from ..runtime import one_blas_thread
+from .tiles import Tiles
 
 
 class Basis:
@@ -66,13 +69,17 @@ class Basis:
         matrix.assemble()
         return matrix
 
+    @functools.cached_property
+    def _tiles(self) -> Tiles:
+        return Tiles(self.layout, self.blocks)
+
     def prolong(self, coarse: np.ndarray) -> np.ndarray:
         """P times a vector."""
-        return multiply(self.prolongation, coarse)
+        return self._tiles.prolong(coarse)
 
     def restrict(self, fine: np.ndarray) -> np.ndarray:
         """The transpose of P times a vector."""
-        return multiply(self.prolongation, fine, transpose=True)
+        return self._tiles.restrict(fine)
 
     def _with_neighbours(self) -> dict[int, tuple[np.ndarray, np.ndarray]]:
         """The halo dofs and the values of each block that touches this rank's blocks."""
@@ -83,12 +90,10 @@ class Basis:
             blocks[patch.vertex] = (dofs, block.values)
             for rank in set(layout.owners[near].tolist()) - {comm.rank}:
                 parcels[rank].append((patch.vertex, layout.global_dofs[dofs], block.values))
-        order = np.argsort(layout.global_dofs) if comm.size > 1 else None
         for parcel in exchange(comm, parcels):
             for vertex, indices, values in parcel:
-                places = np.searchsorted(layout.global_dofs, indices, sorter=order)
-                dofs = order.take(places, mode="clip")  # type: ignore[union-attr]
-                present = layout.global_dofs[dofs] == indices
+                dofs = layout.halo_dofs(indices)
+                present = dofs < len(layout.global_dofs)
                 blocks[vertex] = (dofs[present], values[present])
         return blocks
 
@@ -98,24 +103,22 @@ class Basis:
         P is dense on each support, so dense products are several times faster than PETSc's own.
         """
         layout, blocks = self.layout, self._with_neighbours()
-        local = layout.submatrix(matrix)
-        outside = np.iinfo(np.int32).max
-        position = np.full(len(layout.global_dofs), outside, dtype=np.int32)
+        local = HaloMatrix(layout, matrix)
         lengths, columns, values = [], [np.empty(0, dtype=PETSc.IntType)], [np.empty(0)]
         with one_blas_thread():
             for patch, near in zip(layout.patches, layout.neighbours, strict=True):
                 (support, block), dofs = blocks[patch.vertex], layout.dofs(patch.nodes)
-                position[dofs] = np.arange(len(dofs))
-                rows = local[support]
                 # A last row of zeros stands for all dofs outside the patch.
-                structure = (rows.data, position[rows.indices], rows.indptr)
-                images = sparse.csc_array(structure, shape=(len(dofs) + 1, len(support))) @ block
+                shape = (len(dofs) + 1, len(support))
+                images = sparse.csc_array(local.rows(support, dofs), shape=shape) @ block
                 near = near[np.argsort(self.starts[near])]
+                supports, others = zip(*map(blocks.__getitem__, near.tolist()), strict=True)
+                places = local.positions(np.concatenate(supports), dofs)
+                starts = itertools.accumulate(map(len, others), initial=0)
                 products = [
-                    images.take(position.take(others), axis=0, mode="clip").T @ functions
-                    for others, functions in map(blocks.__getitem__, near.tolist())
+                    images.take(places[start : start + len(other)], axis=0).T @ other
+                    for start, other in zip(starts, others, strict=False)
                 ]
-                position[dofs] = outside
                 row = ranges(self.starts[near], self.sizes[near]).astype(PETSc.IntType)
                 lengths += [len(row)] * block.shape[1]
                 columns.append(np.tile(row, block.shape[1]))

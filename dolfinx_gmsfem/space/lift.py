@@ -10,7 +10,7 @@ from ..parallel import anywhere, shared_errors
 from ..runtime import one_blas_thread
 from .setting import Setting
 
-# Bytes of local factors that a rank keeps for the next change of the boundary values.
+# Bytes of local factors that a rank keeps, once the boundary values have been seen to change.
 _KEPT_FACTORS = 2**28
 
 
@@ -23,14 +23,16 @@ class Lift:
         fixed = layout.nodes["fixed"].any(axis=1)
         self._touching = [i for i, patch in enumerate(layout.patches) if fixed[patch.nodes].any()]
         self._kept: dict[int, Extension] = {}
+        self._last: np.ndarray | None = None
 
     def _extensions(self) -> Iterator[tuple[int, Extension]]:
         missing = [index for index in self._touching if index not in self._kept]
         yield from self._kept.items()
         used = sum(extension.factor.nbytes for extension in self._kept.values())
+        room = 0 if self._last is None else _KEPT_FACTORS
         for index, data in self._setting.assembler.patches(missing, {"A+"}):
             extension = Extension(data, self._setting.training.reference)
-            if (used := used + extension.factor.nbytes) <= _KEPT_FACTORS:
+            if room and (used := used + extension.factor.nbytes) <= room:
                 self._kept[index] = extension
             yield index, extension
 
@@ -55,6 +57,9 @@ class Lift:
         rest = values - offset[self.dofs]
         if not anywhere(layout.comm, np.any(np.abs(rest) > 1e-14 * np.abs(values))):
             return offset, lift
+        last = self._last
+        if last is not None and not anywhere(layout.comm, np.any(last[self.dofs] != rest)):
+            return offset, last
         lift[self.dofs] = rest
         data = layout.window.read(lift)
         sums = np.zeros(len(data))
@@ -62,6 +67,6 @@ class Lift:
             for index, piece in self._pieces(data):
                 patch = layout.patches[index]
                 sums[layout.dofs(patch.nodes)] += layout.chi(patch) * piece
-        lift = layout.window.add(sums)
+        lift = self._last = layout.window.add(sums)
         lift[self.dofs] = rest
         return offset, lift

@@ -48,7 +48,6 @@ class MultiscaleSpace:
 
     def __init__(self, offline: Offline) -> None:
         self._offline, self._setting, self._basis = offline, offline.setting, offline.basis
-        self._prolongation = offline.basis.prolongation
 
     @property
     def dim(self) -> int:
@@ -72,8 +71,8 @@ class MultiscaleSpace:
 
     @property
     def prolongation(self) -> PETSc.Mat:
-        """P, with a row for each fine dof and `dim` columns."""
-        return self._prolongation
+        """P, with a row for each fine dof and `dim` columns. The first access is collective."""
+        return self._basis.prolongation
 
     @property
     def vertices(self) -> np.ndarray:
@@ -124,8 +123,11 @@ class MultiscaleSpace:
 
     def restrict(self, L: ufl.Form | PETSc.Vec) -> PETSc.Vec:
         """The coarse vector P^T b of a linear form or an assembled vector."""
-        vector = self._prolongation.createVecRight()
-        vector.array[:] = self._basis.restrict(Load(self._setting.fine, L, "L").values())
+        values = self._basis.restrict(Load(self._setting.fine, L, "L").values())
+        vector = PETSc.Vec().create(self._basis.comm)
+        vector.setSizes((len(values), self.dim))
+        vector.setUp()
+        vector.array[:] = values
         return vector
 
     def project(self, form: ufl.Form) -> PETSc.Mat:
@@ -135,7 +137,7 @@ class MultiscaleSpace:
         matrix = petsc.assemble_matrix(fem.form(form))
         matrix.assemble()
         far = any(term.integral_type() == "interior_facet" for term in form.integrals())
-        result = matrix.ptap(self._prolongation) if far else self._basis.project(matrix)
+        result = matrix.ptap(self.prolongation) if far else self._basis.project(matrix)
         matrix.destroy()
         return result
 

@@ -1,0 +1,71 @@
+"""A distributed fine matrix, as far as a rank's patches reach."""
+
+from petsc4py import PETSc
+
+import numpy as np
+from scipy import sparse
+
+from ..parallel import index_set
+from .layout import Layout
+
+
+def _foreign_rows(matrix: PETSc.Mat, rows: np.ndarray, columns: np.ndarray) -> tuple:
+    with index_set(rows) as chosen_rows, index_set(columns) as chosen_columns:
+        (part,) = matrix.createSubMatrices([chosen_rows], [chosen_columns])
+    structure = part.getValuesCSR()
+    part.destroy()
+    return structure
+
+
+class HaloMatrix:
+    """The rows of a matrix on the halo's dofs. Construction is collective.
+
+    Rows stay in PETSc's order, since a sorted copy would set the peak of memory.
+    """
+
+    def __init__(self, layout: Layout, matrix: PETSc.Mat) -> None:
+        dofs, size = layout.global_dofs, len(layout.global_dofs)
+        first, end = matrix.getOwnershipRange()
+        owned = (dofs >= first) & (dofs < end)
+        # The column after the halo's stands for all others.
+        in_halo = np.full(end - first, size, dtype=np.int32)
+        in_halo[dofs[owned] - first] = np.flatnonzero(owned)
+        pointers, columns, values = matrix.getValuesCSR()
+        self._row = (dofs - first).astype(np.int32)
+        if layout.comm.size == 1:
+            columns = in_halo[columns]
+        else:
+            order = layout.global_order.astype(np.int32)
+            foreign = order[~owned[order]]
+            self._row[foreign] = end - first + np.arange(len(foreign))
+            far = np.flatnonzero((columns < first) | (columns >= end))
+            indices, columns = columns[far], in_halo.take(columns - first, mode="clip")
+            columns[far] = layout.halo_dofs(indices)
+            more = _foreign_rows(matrix, dofs[foreign], dofs[order])
+            pointers = np.concatenate([pointers, pointers[-1] + more[0][1:]])
+            columns = np.concatenate([columns, order[more[1]]])
+            values = np.concatenate([values, more[2]])
+        self._rows = sparse.csr_array((values, columns, pointers), (len(pointers) - 1, size + 1))
+        self._position = np.full(size + 1, np.iinfo(np.int32).max, dtype=np.int32)
+
+    def positions(self, dofs: np.ndarray, among: np.ndarray) -> np.ndarray:
+        """Where some dofs stand among others, or else the number of those."""
+        self._position[among] = np.arange(len(among), dtype=np.int32)
+        found = self._position.take(dofs)
+        self._position[among] = np.iinfo(np.int32).max
+        return np.minimum(found, len(among), out=found)
+
+    def rows(self, dofs: np.ndarray, columns: np.ndarray) -> tuple[np.ndarray, ...]:
+        """The CSR arrays of some rows, with the `positions` among some columns.
+
+        SciPy's own column indexing would take time in proportion to the halo.
+        """
+        rows = self._rows[self._row.take(dofs)]
+        return rows.data, self.positions(rows.indices, columns), rows.indptr
+
+    def principal(self, dofs: np.ndarray) -> sparse.csr_array:
+        """The rows and columns of some dofs."""
+        values, columns, pointers = self.rows(dofs, dofs)
+        inside = np.flatnonzero(columns < len(dofs))
+        structure = (values[inside], columns[inside], np.searchsorted(inside, pointers))
+        return sparse.csr_array(structure, shape=(len(dofs),) * 2)
