@@ -75,7 +75,7 @@ class BandFactor(Factor):
         return self.padded[: len(self.dofs)].T
 
     def _blocks_pay(self, loads: np.ndarray) -> bool:
-        return loads.ndim == 2 and loads.shape[1] >= 6 and self.padded.shape[1] >= 24
+        return loads.ndim == 2 and loads.shape[1] >= 4 and self.padded.shape[1] >= 24
 
     def _sweep(self, rows: np.ndarray, backward: bool) -> None:
         """Solve with the factor or its transpose, in place, for C-ordered padded columns."""

@@ -28,11 +28,14 @@ class Lift:
     def _extensions(self) -> Iterator[tuple[int, Extension]]:
         missing = [index for index in self._touching if index not in self._kept]
         yield from self._kept.items()
-        used = sum(extension.factor.nbytes for extension in self._kept.values())
-        room = 0 if self._last is None else _KEPT_FACTORS
+        used = sum(extension.factor.nbytes for extension in set(self._kept.values()))
+        room, values = 0 if self._last is None else _KEPT_FACTORS, None
         for index, data in self._setting.assembler.patches(missing, {"A+"}):
-            extension = Extension(data, self._setting.training.reference)
-            if room and (used := used + extension.factor.nbytes) <= room:
+            # Patches on the same cells come in a row, and share their values.
+            if data.values is not values:
+                extension, values = Extension(data, self._setting.training.reference), data.values
+                used += extension.factor.nbytes
+            if used <= room:
                 self._kept[index] = extension
             yield index, extension
 
