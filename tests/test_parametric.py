@@ -179,7 +179,8 @@ def test_a_block_of_queries_on_the_coarse_grid(closed, monkeypatch):
     model = gms.CoarseModel(problem, loads, [*loads[:2], case.v.dx(0) * ufl.dx])
     rates = np.array([[2, -1, -1], [0, 5, -5], [-3, 1, 2], [1, -1, 0], [0.5, 0, -0.5]])
     with monkeypatch.context() as patch:
-        patch.delattr("dolfinx_gmsfem.space.basis.multiply")
+        patch.delattr("dolfinx_gmsfem.space.basis.Basis.prolong")
+        patch.delattr("dolfinx_gmsfem.space.basis.Basis.restrict")
         patch.delattr("dolfinx_gmsfem.fine.terms.multiply")
         single, pair = model.solve(rates[1]), model.solve(rates[:2])
         empty = model.solve(rates[:0])
