@@ -1,6 +1,7 @@
 """Cholesky factors of local matrices: a LAPACK band, or MUMPS where that would be too wide."""
 
 import abc
+import functools
 from dataclasses import dataclass
 
 from petsc4py import PETSc
@@ -37,6 +38,11 @@ class Factor(abc.ABC):
         result = np.zeros(loads.shape)
         result[self.dofs] = self.solve_kept(loads.take(self.dofs, axis=0))
         return result
+
+
+def _transposed_blocks(entries: np.ndarray, height: int) -> list[np.ndarray]:
+    """Each row as a C-ordered block, in the transposed view that BLAS takes without a copy."""
+    return list(entries.reshape(len(entries), height, entries.shape[1] // height).mT)
 
 
 @dataclass(eq=False)
@@ -77,31 +83,32 @@ class BandFactor(Factor):
     def _blocks_pay(self, loads: np.ndarray) -> bool:
         return loads.ndim == 2 and loads.shape[1] >= 4 and self.padded.shape[1] >= 24
 
-    def _sweep(self, rows: np.ndarray, backward: bool) -> None:
-        """Solve with the factor or its transpose, in place, for C-ordered padded columns."""
+    @functools.cached_property
+    def _blocks(self) -> tuple[list[np.ndarray], list[np.ndarray]]:
+        """Views of the blocks on the diagonal, and of those below them."""
         w = self.padded.shape[1] - 1
         chain = self.padded.reshape(-1, w * (w + 1))
-        # BLAS sees a C-ordered block as its transpose, so the factor acts from the right.
-        diagonal, below, parts = (
-            x.reshape(len(chain), w, -1).transpose(0, 2, 1)[:: -1 if backward else 1]
-            for x in (chain[:, :-w], chain[:, w:], rows)
-        )
-        transpose, previous = int(not backward), parts[0]
-        # The flags are side, lower, trans_a, diag and overwrite_b. Keywords cost a fifth more.
-        blas.dtrsm(1.0, diagonal[0], previous, 1, 1, transpose, 0, 1)
-        links = below[1:] if backward else below[:-1]
-        for pivot, link, part in zip(diagonal[1:], links, parts[1:], strict=True):
-            part -= blas.dtrmm(1.0, link, previous, 1, 0, transpose)
-            blas.dtrsm(1.0, pivot, part, 1, 1, transpose, 0, 1)
-            previous = part
+        return _transposed_blocks(chain[:, :-w], w), _transposed_blocks(chain[:-1, w:], w)
+
+    def _sweep(self, parts: list[np.ndarray], backward: bool) -> None:
+        """Solve with the factor or its transpose, in place, for transposed blocks of rows."""
+        step, transpose = (-1, 0) if backward else (1, 1)
+        pivots, links, parts = (blocks[::step] for blocks in (*self._blocks, parts))
+        # The flags are side, lower, trans_a, diag and overwrite_b. Keywords would be slower.
+        solved = blas.dtrsm(1.0, pivots[0], parts[0], 1, 1, transpose, 0, 1)
+        for pivot, link, part in zip(pivots[1:], links, parts[1:], strict=True):
+            part -= blas.dtrmm(1.0, link, solved, 1, 0, transpose)
+            solved = blas.dtrsm(1.0, pivot, part, 1, 1, transpose, 0, 1)
 
     def _swept(self, loads: np.ndarray, chosen: np.ndarray, *sweeps: bool) -> np.ndarray:
         """Sweep over some rows of the loads, and spread the result over the factor's dofs."""
         rows = np.empty((len(self.padded), loads.shape[1]))
         loads.take(chosen, axis=0, out=rows[: len(chosen)], mode="clip")
         rows[len(chosen) :] = 0.0
+        w = self.padded.shape[1] - 1
+        parts = _transposed_blocks(rows.reshape(len(rows) // w, -1), w)
         for backward in sweeps:
-            self._sweep(rows, backward)
+            self._sweep(parts, backward)
         if len(chosen) == len(loads):
             return rows[: len(loads)]
         sources = np.full(len(loads), len(chosen))

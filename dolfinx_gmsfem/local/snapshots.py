@@ -16,7 +16,7 @@ from .problem import LocalProblem
 from .spectral import lowest_modes
 
 # The fewest random snapshots, for each component, in the first round.
-_FIRST = 14
+_FIRST = 16
 # The modes have converged when the spare eigenvalues reach this multiple of the threshold,
 _CLEARANCE = 20.0
 # or, where eigenvalues grow slowly, when there are this many of them.
@@ -131,8 +131,9 @@ def _first_round(name: str, rule: Cut, components: int) -> int:
     if rule.modes is not None:
         return rule.modes + max(_SPARE, rule.modes // 2)
     # The eigenvalues of A+/B have no units, and grow about exponentially.
-    expected = round(10 + 2 * math.log(rule.threshold)) if name == "A+/B" else 0
-    return max(_FIRST, expected) * components
+    expected = 10 + 2 * math.log(rule.threshold) if name == "A+/B" else 0
+    # BLAS kernels take four columns at a time.
+    return 4 * round(max(_FIRST, expected) * components / 4)
 
 
 def _shortfall(values: np.ndarray, size: int, rule: Cut) -> int:
