@@ -6,7 +6,7 @@ import itertools
 import numpy as np
 import problems
 from dolfinx import fem
-from measure import MUMPS, best_gamg, fine_solver, median_seconds, peak_gib, prepare, say, seconds
+from measure import MUMPS, best_gamg, fine_solver, medians_in_turn, peak_gib, prepare, say, seconds
 
 import dolfinx_gmsfem as gms
 
@@ -26,10 +26,12 @@ say("fine dofs, coarse dofs", f"{problem.dofs:,}, {space.dim:,}")
 solver = gms.ParametricProblem(space, problem.L, bcs=problem.bcs)
 build += seconds(lambda: solver.solve(1.0))[0]
 values = itertools.cycle(np.geomspace(0.12, 9, 5))
-plain = median_seconds(lambda: solver.solve(next(values), check=False))
-checked = median_seconds(lambda: solver.solve(next(values)))
 model = gms.CoarseModel(solver, outputs=[problem.L])
-coarse = median_seconds(lambda: model.solve(mu=next(values)))
+plain, checked, coarse = medians_in_turn(
+    lambda: solver.solve(next(values), check=False),
+    lambda: solver.solve(next(values)),
+    lambda: model.solve(mu=next(values)),
+)
 say("offline stage, peak memory", f"{build:.0f} s, {peak_gib():.2f} GiB")
 uh = solver.solve(3.0, check=False)
 

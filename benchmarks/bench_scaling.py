@@ -4,10 +4,12 @@ import argparse
 import json
 import subprocess
 import sys
+from statistics import mean
 
 parser = argparse.ArgumentParser(description=__doc__)
 parser.add_argument("--cells", type=int, nargs=2, default=(320, 1000), help="the two grids")
 parser.add_argument("--ranks", type=int, nargs="+", default=(2, 4), help="besides one rank")
+parser.add_argument("--rounds", type=int, default=3, help="runs of each case")
 parser.add_argument("--worker", type=int, help=argparse.SUPPRESS)
 args = parser.parse_args()
 
@@ -27,18 +29,26 @@ def work(cells: int) -> None:
 def launch(cells: int, ranks: int) -> dict:
     command = ["mpiexec", "-n", str(ranks), sys.executable, __file__, "--worker", str(cells)]
     output = subprocess.run(command, check=True, stdout=subprocess.PIPE, text=True).stdout
-    figures = json.loads(output.splitlines()[-1])
-    taken, memory = figures["seconds"], figures["memory"]
-    print(f"{cells} cells, {ranks} ranks: {taken:.1f} s, {memory:.2f} GiB a rank", flush=True)
-    return figures
+    return json.loads(output.splitlines()[-1])
+
+
+def averaged(cells: int, ranks: int, runs: list[dict]) -> float:
+    """Print the figures of one case, and return its mean time for each unknown."""
+    times, memory = [run["seconds"] for run in runs], max(run["memory"] for run in runs)
+    spread = f"{min(times):.1f} to {max(times):.1f}"
+    print(f"{cells} cells, {ranks} ranks: {mean(times):.1f} s ({spread}), {memory:.2f} GiB a rank")
+    return mean(times) / runs[0]["dofs"]
 
 
 if args.worker:
     work(args.worker)
 else:
-    small, large = (launch(cells, 1) for cells in args.cells)
-    ratio = large["seconds"] / large["dofs"] / (small["seconds"] / small["dofs"])
-    print(f"time for each unknown, large over small grid: {ratio:.2f}")
-    for ranks in args.ranks:
-        speed_up = large["seconds"] / launch(args.cells[1], ranks)["seconds"]
-        print(f"speed-up on {ranks} ranks: {speed_up:.2f}")
+    cases = [(cells, 1) for cells in args.cells] + [(args.cells[1], n) for n in args.ranks]
+    # The cases take turns, since a machine's speed drifts.
+    rounds = [[launch(*case) for case in cases] for _ in range(args.rounds)]
+    small, large, *others = (
+        averaged(*case, [runs[k] for runs in rounds]) for k, case in enumerate(cases)
+    )
+    print(f"time for each unknown, large over small grid: {large / small:.2f}")
+    for ranks, taken in zip(args.ranks, others, strict=True):
+        print(f"speed-up on {ranks} ranks: {large / taken:.2f}")

@@ -36,9 +36,10 @@ def seconds(work: Callable[[], Any]) -> tuple[float, Any]:
     return WORLD.allreduce(time.perf_counter() - start, op=MPI.MAX), result
 
 
-def median_seconds(work: Callable[[], Any], before: Callable[[], Any] = lambda: None) -> float:
-    """The median of seven runs. ``before`` runs ahead of each, and is not timed."""
-    return statistics.median((before(), seconds(work)[0])[1] for _ in range(7))
+def medians_in_turn(*works: Callable[[], Any]) -> list[float]:
+    """The median time of seven runs of each. They take turns, since a machine's speed drifts."""
+    rounds = [[seconds(work)[0] for work in works] for _ in range(7)]
+    return [statistics.median(times) for times in zip(*rounds, strict=True)]
 
 
 def peak_gib() -> float:
