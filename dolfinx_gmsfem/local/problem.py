@@ -121,10 +121,6 @@ class LocalProblem:
         functions[self.cut] = traces
         return functions
 
-    def condense(self, loads: np.ndarray) -> np.ndarray:
-        """The transpose of `extend`."""
-        return loads[self.cut] - self.cut_rows @ self.interior.solve(loads)
-
     def source_modes(self) -> np.ndarray:
         """The response to a unit load in each component, with zero on the cut."""
         bs = self.data.block_size

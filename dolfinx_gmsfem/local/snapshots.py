@@ -108,7 +108,7 @@ def _noise(seed: int, size: int, first: int, count: int) -> np.ndarray:
 
 
 class _Traces:
-    """Values or fluxes on the cut, kept orthonormal as more arrive."""
+    """Values on the cut, kept orthonormal as more arrive."""
 
     def __init__(self, weights: np.ndarray) -> None:
         self._weights = weights[:, None]
@@ -162,8 +162,7 @@ def _randomized(problem: LocalProblem, seed: int, cuts: Sequence[Cut]) -> Snapsh
     shift = _SHIFT / np.abs(problem.data.chi).max() ** 2
     definite = problem.values("A+") + shift * problem.values("B")
     neumann = problem.pattern.factor(definite, problem.free)
-    weights = np.sqrt(problem.diagonal("A+")[cut])
-    fluxes, traces = _Traces(1 / weights), _Traces(weights)
+    traces = _Traces(np.sqrt(problem.diagonal("A+")[cut]))
     functions = np.empty((problem.size, 0))
     while 2 * (functions.shape[1] + count) <= len(cut):
         refuse_if_too_large(problem.size, functions.shape[1] + count)
@@ -173,9 +172,9 @@ def _randomized(problem: LocalProblem, seed: int, cuts: Sequence[Cut]) -> Snapsh
             start = neumann.whiten(noise)
         else:
             start = problem.extend(noise[cut])
-        loads = np.zeros((problem.size, count))
-        loads[cut] = fluxes.add(problem.condense(problem.matrix("B") @ start))
-        functions = np.hstack([functions, problem.extend(traces.add(neumann.solve(loads)[cut]))])
+        # The load need not be condensed: the values on the cut fix the solution's harmonic part.
+        solved = neumann.solve(problem.matrix("B") @ start)
+        functions = np.hstack([functions, problem.extend(traces.add(solved[cut]))])
         snapshots, size = _Harmonic(problem, functions), functions.shape[1]
         count = max(_shortfall(snapshots.solve(name)[0], size, rule) for name, rule in wanted)
         if not count:
