@@ -13,17 +13,17 @@ from .local.harmonic import Harmonic
 from .local.method import Method, Online
 from .local.randomized import Randomized
 from .local.spectral import Spectral
-from .solve.linear import LinearProblem
-from .solve.model import CoarseModel
-from .solve.norms import relative_errors
-from .solve.parametric import ParametricProblem
-from .solve.preconditioner import set_preconditioner
-from .solve.reduced import ReducedModel
+from .models.coarse_model import CoarseModel
+from .models.reduced_model import ReducedModel
+from .problems.linear import LinearProblem
+from .problems.norms import relative_errors
+from .problems.parametric import ParametricProblem
+from .solvers.preconditioner import set_preconditioner
 from .space.box import Box
 from .space.build import multiscale_space
 from .space.family import parametric_space
-from .space.restore import load_space
 from .space.space import MultiscaleSpace
+from .space.storage.restore import load_space
 
 try:
     __version__ = _metadata.version("dolfinx-gmsfem")

@@ -72,7 +72,7 @@ def scramble(keys: np.ndarray) -> np.ndarray:
     return x ^ (x >> np.uint64(31))
 
 
-class Snapshot:
+class ArrayCopies:
     """Copies of some live arrays, to tell when they change: DOLFINx does not count writes."""
 
     def __init__(self, arrays: Sequence[np.ndarray]) -> None:

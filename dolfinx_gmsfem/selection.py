@@ -41,11 +41,11 @@ class Selection:
     modes: tuple[int, ...] | None = None
     threshold: tuple[float, ...] | None = None
 
-    def limits(self, names: tuple[str, ...], crowding: float = 1.0) -> Limits:
+    def limits(self, names: tuple[str, ...], overlap_factor: float = 1.0) -> Limits:
         """Those of some eigenproblems, on a patch of this `Layout.crowding`."""
         if self.tol is not None:
             tol = min(max(self.tol, 1e-100), LOOSEST_TOL)
-            return {names[0]: ModeLimit(threshold=crowding / tol**2)}
+            return {names[0]: ModeLimit(threshold=overlap_factor / tol**2)}
         by_count = [ModeLimit(modes=count) for count in self.modes or ()]
         limits = by_count or [ModeLimit(threshold=value) for value in self.threshold or ()]
         return dict(zip(names, limits, strict=True))

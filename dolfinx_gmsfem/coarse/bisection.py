@@ -81,15 +81,15 @@ def bisect(comm: MPI.Intracomm, centres: np.ndarray, count: int) -> np.ndarray:
     return np.vstack([[axis, place], *(bisect(comm, *half) for half in halves)])
 
 
-def pieces_of(planes: np.ndarray, centres: np.ndarray) -> np.ndarray:
+def subdomain_of(planes: np.ndarray, centres: np.ndarray) -> np.ndarray:
     """The piece of each centre."""
-    pieces, count = np.empty(centres.shape[1], dtype=np.int32), 0
+    labels, count = np.empty(centres.shape[1], dtype=np.int32), 0
     waiting = [np.arange(centres.shape[1])]
     for axis, place in planes.tolist():
         cells = waiting.pop()
         if axis < 0:
-            pieces[cells], count = count, count + 1
+            labels[cells], count = count, count + 1
         else:
             below = centres[axis].take(cells) < place
             waiting += [cells.compress(~below), cells.compress(below)]
-    return pieces
+    return labels

@@ -16,7 +16,7 @@ from ..parallel import Window
 from .grid import CoarseGrid, Vertices
 from .halo import balanced_owners, cell_destinations, gather_halo, halo_rows, vertex_owners
 from .patches import Patch, PatchGrower
-from .subdomains import Pieces
+from .subdomains import SubdomainPartition
 
 
 @dataclass(frozen=True)
@@ -72,16 +72,19 @@ class Layout:
     ) -> None:
         self.fine, self.grid, self.fixed = fine, grid, fixed
         self.comm, self.block_size = fine.comm, fine.block_size
-        self.fixed_dofs, self.narrow = np.flatnonzero(fixed), isinstance(grid, Pieces)
-        self.owners = (balanced_owners if self.narrow else vertex_owners)(fine, chi[0])
+        self.fixed_dofs, self.on_subdomains = (
+            np.flatnonzero(fixed),
+            isinstance(grid, SubdomainPartition),
+        )
+        self.owners = (balanced_owners if self.on_subdomains else vertex_owners)(fine, chi[0])
         rings, layers = sparse.eye_array(len(self.owners), dtype=bool, format="csr"), 0
         if not isinstance(oversampling, CoarseLayers):
             layers = oversampling
         elif isinstance(grid, CoarseGrid):
             # For each vertex, the vertices whose regions omega lie in its omega+.
             rings = linalg.matrix_power(grid.adjacency, min(oversampling.n, len(self.owners)))
-        self.depth = layers + (grid.overlap / 2 if isinstance(grid, Pieces) else 0)
-        self.spare = 1.2 if self.narrow and layers > 1 else 1.0
+        self.depth = layers + (grid.overlap / 2 if isinstance(grid, SubdomainPartition) else 0)
+        self.spare = 1.2 if self.on_subdomains and layers > 1 else 1.0
         present = np.flatnonzero(self.owners >= 0)
         ranks = pairs(present, self.owners[present], (len(self.owners), self.comm.size))
         destinations = cell_destinations(fine, chi[0], rings @ ranks, layers)
@@ -115,8 +118,8 @@ class Layout:
             support = supports[0].indices[rows]
             seeds = support[:0] if rings is None else supports[0][row_of(rings, vertex)].indices
             values = np.column_stack([component.data[rows] for component in supports])
-            patch, rim = grower.grow(vertex, support, values, seeds, layers)
-            touched = np.concatenate([support[counts.take(support) > 1], rim])
+            patch, interface = grower.grow(vertex, support, values, seeds, layers)
+            touched = np.concatenate([support[counts.take(support) > 1], interface])
             near = self.cover.indices.take(ranges(starts.take(touched), counts.take(touched)))
             self.patches.append(patch)
             self.neighbours.append(distinct(np.append(near, vertex)))
@@ -159,18 +162,18 @@ class Layout:
         return values.ravel()
 
     @functools.cached_property
-    def overlap(self) -> list[float]:
+    def overlap_counts(self) -> list[float]:
         """For each patch, how many regions omega+ cover its support on average. Collective."""
         cover = np.zeros((len(self.nodes["index"]), self.block_size))
         for patch in self.patches:
-            cover[patch.nodes, 0] += np.where(patch.shape.cut, 0.5, 1.0)
+            cover[patch.nodes, 0] += np.where(patch.shape.artificial, 0.5, 1.0)
         counts = self.window.read(self.window.add(cover.ravel()))[:: self.block_size]
         return [float(counts[patch.support].mean()) for patch in self.patches]
 
     @property
-    def crowding(self) -> list[float]:
+    def overlap_factor(self) -> list[float]:
         """For each patch, its threshold times tol^2. Collective.
 
         Local errors add as the root of the overlap, in which the 8 is fitted.
         """
-        return [max(1.0, overlap / 8) * self.spare**2 for overlap in self.overlap]
+        return [max(1.0, overlap / 8) * self.spare**2 for overlap in self.overlap_counts]

@@ -27,7 +27,7 @@ class Shape:
     cells: np.ndarray
     inner: np.ndarray
     support: np.ndarray
-    cut: np.ndarray
+    artificial: np.ndarray
     order: np.ndarray
     region: bytes
 
@@ -94,8 +94,8 @@ class PatchGrower:
 
         Omega+ holds the cells around ``support`` and ``seeds``, and then ``layers`` more.
         """
-        inner, rim = self._add_layer(support, vertex)
-        cell_parts, node_parts, front = [inner], [support, rim], rim
+        inner, interface = self._add_layer(support, vertex)
+        cell_parts, node_parts, front = [inner], [support, interface], interface
         if len(seeds):
             cells, front = self._add_layer(seeds, vertex)
             cell_parts.append(cells)
@@ -109,9 +109,9 @@ class PatchGrower:
         cells, nodes = np.concatenate(cell_parts), distinct(np.concatenate(node_parts))
         self._position[nodes] = np.arange(len(nodes), dtype=np.int32)
         table = self._position.take(self.halo.cells.take(cells, axis=0))
-        cut = np.bincount(table.ravel()) < self.halo.node_data["valence"].take(nodes)
+        artificial = np.bincount(table.ravel()) < self.halo.node_data["valence"].take(nodes)
         hat = self._position.take(support)
-        region = hashlib.sha1(table.tobytes() + cut.tobytes() + b"%d" % len(inner)).digest()
+        region = hashlib.sha1(table.tobytes() + artificial.tobytes() + b"%d" % len(inner)).digest()
         key = hashlib.sha1(region + hat.tobytes()).digest()
         if key not in self._shapes:
             if region not in self._orders:
@@ -120,9 +120,9 @@ class PatchGrower:
             rank = np.argsort(order).astype(np.int32)
             is_inner = np.arange(len(cells)) < len(inner)
             hat = np.sort(rank[hat])
-            self._shapes[key] = Shape(rank[table], is_inner, hat, cut[order], order, region)
+            self._shapes[key] = Shape(rank[table], is_inner, hat, artificial[order], order, region)
         shape = self._shapes[key]
         nodes = nodes.take(shape.order).astype(np.int32)
         self._position[support] = np.arange(len(support), dtype=np.int32)
         chi = chi.take(self._position.take(nodes.take(shape.support)), axis=0)
-        return Patch(vertex, shape, cells.astype(np.int32), nodes, chi), rim
+        return Patch(vertex, shape, cells.astype(np.int32), nodes, chi), interface

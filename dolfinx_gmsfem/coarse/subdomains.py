@@ -14,7 +14,7 @@ from ..arguments import whole_number
 from ..arrays import by_rows, pairs
 from ..fine.nodes import FineNodes
 from ..parallel import total
-from .bisection import RESOLUTION, bisect, cell_centres, counts_by_axis, pieces_of
+from .bisection import RESOLUTION, bisect, cell_centres, counts_by_axis, subdomain_of
 from .grid import Vertices, box_corners, create_linear_mesh
 from .halo import Sharing
 
@@ -73,7 +73,7 @@ def margin(fine: FineNodes, count: int, tol: float = 1.0) -> int:
     return int(np.clip(round(side / 13), max(least, 1 if tdim == 3 or degree > 1 else 2), 8))
 
 
-class Pieces(Vertices):
+class SubdomainPartition(Vertices):
     """The pieces of one mesh. Each is a vertex, at its centre. Construction is collective.
 
     Attributes:
@@ -87,21 +87,21 @@ class Pieces(Vertices):
         self._fine, self.planes, self.overlap = fine, planes, overlap
         self.lower, self.upper = fine.lower, fine.upper
         centres = cell_centres(fine) if centres is None else centres
-        self.labels, count = pieces_of(planes, centres), len(planes) // 2 + 1
+        self.labels, count = subdomain_of(planes, centres), len(planes) // 2 + 1
         sums = [np.bincount(self.labels, weights, count) for weights in (None, *centres)]
         cells, *moments = total(fine.comm, np.array(sums, dtype=np.int64))
         unit = (fine.upper - fine.lower).max() / RESOLUTION
         self.points = fine.lower + unit * np.transpose(moments / cells)
 
     @classmethod
-    def create(cls, fine: FineNodes, wanted: Subdomains) -> "Pieces":
+    def create(cls, fine: FineNodes, wanted: Subdomains) -> "SubdomainPartition":
         """Cut a mesh."""
         centres = cell_centres(fine)
         planes = bisect(fine.comm, centres, wanted.count or _default_count(fine))
         layers = margin(fine, len(planes) // 2 + 1)
         return cls(fine, planes, int(wanted.overlap or layers + layers % 2), centres)
 
-    def _ramps(self) -> sparse.csr_array:
+    def _overlap_weights(self) -> sparse.csr_array:
         """Each piece's weight at the corners of the cells: 1 on its own, and less by each layer."""
         fine, count, share = self._fine, len(self.points), Sharing(self._fine)
         corners = fine.cells[:, fine.corner_dofs]
@@ -110,9 +110,9 @@ class Pieces(Vertices):
         around = sparse.csr_array(table.T)
         reached = share(around @ members)
         # Only the nodes on a rim have cells of other pieces around them.
-        rim = np.flatnonzero(np.diff(reached.indptr) > 1)
-        front = reached[rim].tocoo()
-        front = pairs(rim[front.row], front.col, reached.shape)
+        interface = np.flatnonzero(np.diff(reached.indptr) > 1)
+        front = reached[interface].tocoo()
+        front = pairs(interface[front.row], front.col, reached.shape)
         if self.overlap % 2:
             # The middle of an odd ramp lies in a layer of cells, so each node gets one piece.
             reached.sort_indices()
@@ -131,7 +131,7 @@ class Pieces(Vertices):
 
     def partition(self) -> sparse.csr_array:
         """Chi, by node and piece."""
-        fine, chi = self._fine, self._ramps()
+        fine, chi = self._fine, self._overlap_weights()
         chi.data /= np.repeat(chi.sum(axis=1), np.diff(chi.indptr))
         if len(fine.corner_dofs) < fine.cells.shape[1]:
             # Between the corners, chi is linear.

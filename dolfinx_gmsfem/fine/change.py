@@ -2,8 +2,8 @@
 
 import numpy as np
 
+from .affine_operator import AffineOperator
 from .elements import element_matrices, multiples
-from .terms import Terms
 
 # This share of its trace makes a cell's matrix definite, and stays clear of rounding.
 _SHIFT = 1e-12
@@ -22,12 +22,12 @@ def _extreme_ratios(old: np.ndarray, new: np.ndarray) -> np.ndarray:
     return np.linalg.eigvalsh(inverse @ new @ inverse.mT)[:, [0, -1]]
 
 
-def cell_bounds(old: Terms, new: Terms) -> np.ndarray:
+def cell_bounds(old: AffineOperator, new: AffineOperator) -> np.ndarray:
     """The logarithms of m and M with m A <= A' <= M A, for each owned cell. It sends no messages.
 
     Most changes only scale a cell's matrix. The others need a small eigenproblem.
     """
-    signatures = old.survey.signatures, new.survey.signatures
+    signatures = old.findings.signatures, new.findings.signatures
     then, now = (x[:, 0] for x in signatures)
     bounds = np.repeat(np.log(now / then)[:, None], 2, axis=1)
     reshaped = np.flatnonzero(np.isnan(multiples(*signatures)))

@@ -1,6 +1,6 @@
 """The matrix of each cell, from DOLFINx, and the global matrices that they add up to."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 
 from petsc4py import PETSc
 
@@ -9,10 +9,10 @@ from scipy import sparse
 
 from ..arrays import by_rows, unroll
 from ..parallel import exchange
-from .carrier import Carrier
 from .copies import serial_mesh
 from .forms import Forms, State
 from .matrices import from_rows
+from .mesh_assembler import MeshAssembler
 from .nodes import FineNodes
 
 _ENTRIES_AT_ONCE = 100_000
@@ -21,6 +21,9 @@ _ENTRIES_AT_ONCE = 100_000
 _BATCH_FACTOR = 40
 # Two signatures that agree this well, once scaled, belong to multiples of one matrix.
 _SAME_SHAPE = 1e-14
+
+# Is called with some owned cells, and each form's matrices on them: (forms, cells, dofs, dofs).
+type CellObserver = Callable[[np.ndarray, np.ndarray], None]
 
 
 def element_matrices(
@@ -44,11 +47,11 @@ def element_matrices(
     msh = serial_mesh(forms.mesh, np.arange(points[..., 0].size).reshape(batch, -1), points)
     order = msh.topology.original_cell_index
     table = np.arange(batch * nodes).reshape(batch, nodes)[order]
-    carrier = Carrier(forms, state.constants, msh, table)
+    assembler = MeshAssembler(forms, state.constants, msh, table)
     for start in range(0, count, batch):
         cells = chosen[start : start + batch]
-        carrier.load(data, cells.take(order, mode="clip"), x)
-        values = np.array([carrier.assemble(q) for q in range(len(forms.ufl))])
+        assembler.load(data, cells.take(order, mode="clip"), x)
+        values = np.array([assembler.assemble(q) for q in range(len(forms.ufl))])
         yield cells, values.reshape(-1, batch, size, size)[:, : len(cells)]
 
 
@@ -66,7 +69,8 @@ class Assembly:
         signatures: For each cell, the first form's trace, and a sum with random weights.
     """
 
-    def __init__(self, fine: FineNodes, forms: Forms) -> None:
+    def __init__(self, fine: FineNodes, forms: Forms, observe: CellObserver | None = None) -> None:
+        self._observe = observe
         self._fine, self._dofs = fine, unroll(fine.cells, fine.block_size)
         self._shares = forms.facets.cell_shares() if forms.facets else {}
         self._parts: list[list] = [[] for _ in forms.ufl]
@@ -76,9 +80,12 @@ class Assembly:
 
     def add(self, cells: np.ndarray, matrices: np.ndarray) -> None:
         """Take a batch of `element_matrices`. A term is often zero on most cells."""
+        matrices = matrices.copy() if self._shares else matrices
+        for q, share in self._shares.items():
+            matrices[q] += share[cells].toarray().reshape(matrices[q].shape)
+        if self._observe is not None:
+            self._observe(cells, matrices)
         for q, (parts, values) in enumerate(zip(self._parts, matrices, strict=True)):
-            if q in self._shares:
-                values = values + self._shares[q][cells].toarray().reshape(values.shape)
             if not q:
                 # The survey refuses values that are not finite.
                 with np.errstate(all="ignore"):

@@ -13,7 +13,7 @@ import ufl
 from dolfinx import fem, mesh
 from scipy import sparse
 
-from ..arrays import Snapshot, unroll
+from ..arrays import ArrayCopies, unroll
 from ..parallel import anywhere, exchange
 from .compiler import Compiler
 from .copies import cell_dofs, cell_values, live_arrays, orient, prepare_orientation, serial_mesh
@@ -154,7 +154,7 @@ class FacetTerms:
         prepare_orientation(msh, self._coefficients)
         self._number_facets(found)
         self._batches: list[FacetMatrices] = []
-        self._seen: Snapshot | None = None
+        self._seen: ArrayCopies | None = None
 
     def _number_facets(self, found: list[tuple[int, int, np.ndarray, bool]]) -> None:
         """Give a facet one number, whichever terms act on it, and whichever side is first."""
@@ -179,7 +179,7 @@ class FacetTerms:
             # The survey refuses values that are not finite.
             with np.errstate(all="ignore"):
                 self._batches = [self._on_facets(s, self._on_pairs(k, s)) for k, s in parts.items()]
-            self._seen = Snapshot(inputs)
+            self._seen = ArrayCopies(inputs)
         return self._batches
 
     def _on_pairs(self, start: int, sides: np.ndarray) -> np.ndarray:

@@ -118,7 +118,7 @@ class FineNodes:
         return self.from_owners(marked) > 0
 
     @functools.cached_property
-    def pieces(self) -> tuple[int, np.ndarray]:
+    def connected_parts(self) -> tuple[int, np.ndarray]:
         """The number of connected pieces of the mesh, and the piece of each owned node."""
         # Cells and nodes together make a graph that needs no sorting.
         size, table = self.count + len(self.cells), incidence(self.cells, self.count)

@@ -8,7 +8,7 @@ import numpy as np
 import ufl
 from dolfinx import fem, la
 
-from ..arrays import Snapshot, describe_point
+from ..arrays import ArrayCopies, describe_point
 from ..parallel import anywhere, shared_errors
 from .checks import check_coefficients, check_space
 from .compiler import Compiler
@@ -36,7 +36,7 @@ class Load:
         self._fine, self._source, self._name = fine, source, name
         self._is_vector = isinstance(source, PETSc.Vec)
         self._form: fem.Form | None = None
-        self._seen: Snapshot | None = None
+        self._seen: ArrayCopies | None = None
         self.last = np.zeros(fine.owned_size)
         if self._is_vector:
             if anywhere(fine.comm, source.getLocalSize() != fine.owned_size):
@@ -62,7 +62,7 @@ class Load:
         """The owned entries. While the data stays the same, so does this array's identity."""
         if not self.changed():
             return self.last
-        fine, seen, values = self._fine, Snapshot(self._inputs()), self.last
+        fine, seen, values = self._fine, ArrayCopies(self._inputs()), self.last
         if self._form is not None:
             vector = fem.assemble_vector(self._form)
             vector.scatter_reverse(la.InsertMode.add)

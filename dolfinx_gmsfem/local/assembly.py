@@ -11,9 +11,9 @@ from scipy.sparse import csgraph
 from ..arrays import distinct
 from ..coarse.layout import Layout
 from ..coarse.patches import Patch
-from ..fine.carrier import Carrier
 from ..fine.copies import serial_mesh
 from ..fine.forms import Forms
+from ..fine.mesh_assembler import MeshAssembler
 from .pattern import Pattern
 
 
@@ -42,14 +42,14 @@ class PatchData:
     chi: np.ndarray
     support: np.ndarray
     fixed: np.ndarray
-    cut: np.ndarray
+    artificial: np.ndarray
     boundary: np.ndarray | None
     damping: float
     load: np.ndarray
     points: np.ndarray
     reach: np.ndarray | None
     depth: float
-    pieces: tuple[int, np.ndarray]
+    connected_parts: tuple[int, np.ndarray]
     factors: dict[str, tuple]
 
     @property
@@ -105,30 +105,30 @@ class Assembler:
         in_parent[cells[parent.topology.original_cell_index]] = np.arange(len(cells))
         return parent, in_parent
 
-    def _carrier(
+    def _mesh_assembler(
         self, parent: mesh.Mesh, cells: np.ndarray, table: np.ndarray
-    ) -> tuple[Carrier, np.ndarray]:
+    ) -> tuple[MeshAssembler, np.ndarray]:
         """The forms on a submesh, and which of the given cells each of its cells is."""
         order = np.argsort(cells)
         submesh, cell_map = mesh.create_submesh(parent, parent.topology.dim, cells[order])[:2]
         originals = cell_map.sub_topology_to_topology(np.arange(len(cells), dtype=np.int32), False)
         rows = order[np.searchsorted(cells[order], originals)]
-        return Carrier(self._forms, self._constants, submesh, table[rows]), rows
+        return MeshAssembler(self._forms, self._constants, submesh, table[rows]), rows
 
     def _congruent(
         self, parent: mesh.Mesh, cells: np.ndarray, group: list[int], names: set[str]
     ) -> Iterator[tuple[int, PatchData]]:
         """Submeshes hold MPI communicators. Those made here end with this generator."""
         layout, shape = self._layout, self._layout.patches[group[0]].shape
-        outer, rows = self._carrier(parent, cells, shape.cells)
+        outer, rows = self._mesh_assembler(parent, cells, shape.cells)
         pattern = Pattern(outer.pattern.indptr, outer.pattern.indices)
         regions: list[tuple] = [("+", outer, rows, slice(None))]
         if names & {"A", "S"}:
             # The cells of omega come first.
-            inner, rows = self._carrier(parent, cells[shape.inner], shape.cells[shape.inner])
+            inner, rows = self._mesh_assembler(parent, cells[shape.inner], shape.cells[shape.inner])
             regions.append(("", inner, rows, np.searchsorted(outer.keys, inner.keys)))
         graph = pattern.matrix(np.ones(len(pattern.columns)))
-        pieces = csgraph.connected_components(graph, directed=False)
+        connected_parts = csgraph.connected_components(graph, directed=False)
 
         def place(index: int) -> bytes:
             return layout.patches[index].cells.tobytes()
@@ -139,7 +139,12 @@ class Assembler:
             values = self._values(layout.patches[twins[0]], regions, len(pattern.columns), names)
             factors: dict = {}
             for index in twins:
-                yield index, self._describe(layout.patches[index], pattern, values, pieces, factors)
+                yield (
+                    index,
+                    self._describe(
+                        layout.patches[index], pattern, values, connected_parts, factors
+                    ),
+                )
 
     def _values(
         self, patch: Patch, regions: list[tuple], size: int, names: set[str]
@@ -147,14 +152,16 @@ class Assembler:
         """Each term's values of the named matrices, in the pattern of omega+."""
         halo, values, reached = self._layout.halo, {}, self.reached
         present = [reached is None or reached[q, patch.nodes].any() for q in range(self._terms)]
-        for suffix, carrier, rows, entries in regions:
-            carrier.load(halo.cell_data, halo.rows.take(patch.cells.take(rows)), halo.geometry["x"])
+        for suffix, assembler, rows, entries in regions:
+            assembler.load(
+                halo.cell_data, halo.rows.take(patch.cells.take(rows)), halo.geometry["x"]
+            )
             for first, name in ((0, "A" + suffix), (self._terms, "S" + suffix)):
                 if name in names:
                     values[name] = np.zeros((self._terms, size))
                     for q in range(self._terms):
                         if first or present[q]:
-                            values[name][q, entries] = carrier.assemble(first + q)
+                            values[name][q, entries] = assembler.assemble(first + q)
         return values
 
     def _describe(
@@ -162,7 +169,7 @@ class Assembler:
         patch: Patch,
         pattern: Pattern,
         values: dict,
-        pieces: tuple[int, np.ndarray],
+        connected_parts: tuple[int, np.ndarray],
         factors: dict,
     ) -> PatchData:
         layout, nodes, bs = self._layout, self._layout.nodes, self._layout.block_size
@@ -177,13 +184,13 @@ class Assembler:
             layout.chi(patch),
             layout.dofs(patch.shape.support),
             nodes["fixed"].take(patch.nodes, axis=0).ravel(),
-            np.repeat(patch.shape.cut, bs),
+            np.repeat(patch.shape.artificial, bs),
             np.repeat(nodes["boundary"][patch.nodes], bs) if "boundary" in nodes else None,
             self._damping,
             np.repeat(nodes["unit load"][patch.nodes], bs),
             points,
-            reach if layout.narrow else None,
+            reach if layout.on_subdomains else None,
             layout.depth,
-            pieces,
+            connected_parts,
             factors,
         )

@@ -33,9 +33,9 @@ class Harmonic:
 
 
 class HarmonicSampler(Sampler):
-    def count(self, dofs: int, cut: int, limit: ModeLimit) -> int:
-        return cut
+    def count(self, dofs: int, artificial: int, limit: ModeLimit) -> int:
+        return artificial
 
     def take(self, problem: LocalProblem, limits: Limits) -> Snapshots:
-        refuse_if_too_large(problem.size, len(problem.cut))
-        return Snapshots(problem, problem.extend(np.eye(len(problem.cut))))
+        refuse_if_too_large(problem.size, len(problem.artificial))
+        return Snapshots(problem, problem.extend(np.eye(len(problem.artificial))))

@@ -7,7 +7,7 @@ import numpy as np
 from scipy import linalg, sparse
 
 from ..arrays import distinct, narrowed, offsets
-from ..fine.motions import candidates, free_motions
+from ..fine.near_null_space import candidates, zero_energy_modes
 from .assembly import PatchData
 from .factor import Factor
 from .sources import polynomials
@@ -78,30 +78,36 @@ class LocalProblem:
         nodes, gdim = np.count_nonzero(mass > 0) / self.data.block_size, self.data.points.shape[1]
         return float(np.median(stiffness[mass > 0] / mass[mass > 0]) / nodes ** (2 / gdim))
 
-    def null_motions(self, held: np.ndarray) -> np.ndarray:
+    def null_vectors(self, held: np.ndarray) -> np.ndarray:
         """The constants and rigid motions that have no energy and vanish on the marked dofs."""
         data, matrix = self.data, self.matrix("A+")
-        motions = candidates(data.points, data.block_size, data.points.min(0), data.points.max(0))
-        return free_motions(*motions, matrix.dot, self.diagonal("A+"), held, data.pieces).toarray()
+        rigid_modes = candidates(
+            data.points, data.block_size, data.points.min(0), data.points.max(0)
+        )
+        return zero_energy_modes(
+            *rigid_modes, matrix.dot, self.diagonal("A+"), held, data.connected_parts
+        ).toarray()
 
     @functools.cached_property
-    def cut(self) -> np.ndarray:
+    def artificial(self) -> np.ndarray:
         """The dofs whose values determine a harmonic function."""
         data = self.data
-        held = data.cut.copy() if data.boundary is None else data.cut | data.boundary
-        count, labels = data.pieces
+        held = data.artificial.copy() if data.boundary is None else data.artificial | data.boundary
+        count, labels = data.connected_parts
         if np.count_nonzero(np.bincount(labels[held], minlength=count)) < count:
             # A piece that floats has no cut. A pinned dof for each free motion stands in.
-            motions = self.null_motions(held | ~self.free)
-            if motions.size:
-                held[linalg.qr(motions.T, mode="r", pivoting=True)[1][: motions.shape[1]]] = True
+            rigid_modes = self.null_vectors(held | ~self.free)
+            if rigid_modes.size:
+                held[
+                    linalg.qr(rigid_modes.T, mode="r", pivoting=True)[1][: rigid_modes.shape[1]]
+                ] = True
         return np.flatnonzero(held & self.free)
 
     @functools.cached_property
     def inside(self) -> np.ndarray:
         """Marks the free dofs that are not on the cut."""
         marked = self.free.copy()
-        marked[self.cut] = False
+        marked[self.artificial] = False
         return marked
 
     @functools.cached_property
@@ -111,17 +117,17 @@ class LocalProblem:
         return _kept(self.data, "interior", self.theta, make)
 
     @functools.cached_property
-    def cut_rows(self) -> sparse.csr_array:
+    def artificial_rows(self) -> sparse.csr_array:
         """The rows of A+ on the cut."""
-        return self.matrix("A+")[self.cut]
+        return self.matrix("A+")[self.artificial]
 
     def extend(self, traces: np.ndarray) -> np.ndarray:
         """The harmonic functions with these values on the cut."""
-        rows, beside = self.cut_rows, distinct(self.cut_rows.indices)
+        rows, beside = self.artificial_rows, distinct(self.artificial_rows.indices)
         structure = rows.data, np.searchsorted(beside, rows.indices), rows.indptr
         loads = sparse.csc_array(structure, shape=(len(beside), len(traces))) @ -traces
         functions = self.interior.solve_between(beside, loads, np.arange(self.size))
-        functions[self.cut] = traces
+        functions[self.artificial] = traces
         return functions
 
     def source_modes(self, degrees: np.ndarray) -> np.ndarray:
@@ -131,7 +137,7 @@ class LocalProblem:
         return self.interior.solve(shapes * data.load[:, None])
 
     @functools.cached_property
-    def ramp(self) -> tuple[np.ndarray, sparse.csr_array]:
+    def overlap(self) -> tuple[np.ndarray, sparse.csr_array]:
         """The dofs beside which chi varies, and a matrix on them that is B for harmonic functions.
 
         For those, a(chi u, chi u) = a(chi u, chi u) - a(u, chi^2 u), in which all else cancels.
@@ -154,7 +160,7 @@ class Extension:
         values = theta @ data.values["A+"]
         self._fixed = np.flatnonzero(data.fixed)
         self._coupling = data.pattern.matrix(values)[self._fixed]
-        count, labels = data.pieces
+        count, labels = data.connected_parts
         reached = np.bincount(labels[self._fixed], minlength=count) > 0
         self.factor = data.pattern.factor(values, reached[labels] & ~data.fixed)
 

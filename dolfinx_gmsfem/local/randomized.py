@@ -24,7 +24,7 @@ _SPARE = 10
 # The multiple of B that makes A+ definite in the subspace iteration.
 _SHIFT = 1e-4
 # The same for the ramp. It is smaller, since those draws favour the lowest modes less.
-_RAMP_SHIFT = 1e-7
+_OVERLAP_SHIFT = 1e-7
 # One step of that iteration does not resolve larger eigenvalues of A+/B in double precision.
 _LARGEST_SAMPLED = 2e7
 
@@ -77,9 +77,9 @@ class _Harmonic(Snapshots):
         self.grams: dict[str, np.ndarray] = {}
         images = {}
         if problem.data.damping == 1:
-            images["A+"] = problem.cut, problem.cut_rows @ new
+            images["A+"] = problem.artificial, problem.artificial_rows @ new
         if problem.data.reach is not None:
-            dofs, matrix = problem.ramp
+            dofs, matrix = problem.overlap
             images["B"] = dofs, matrix @ new.take(dofs, axis=0)
         for name, (dofs, image) in images.items():
             known = earlier.grams[name] if earlier else np.empty((0, 0))
@@ -121,7 +121,7 @@ def _first_round(name: str, rule: ModeLimit, components: int) -> int:
     return 4 * round(max(_FIRST, expected) * components / 4)
 
 
-def _first_round_on_the_ramp(problem: LocalProblem, threshold: float) -> int:
+def _first_round_on_subdomain(problem: LocalProblem, threshold: float) -> int:
     """The same for a subdomain, from its shape alone, so that the ranks cannot change it.
 
     A wave along the cut decays by exp(-k depth) on its way to the ramp. The modes are about those
@@ -129,10 +129,10 @@ def _first_round_on_the_ramp(problem: LocalProblem, threshold: float) -> int:
     """
     waves, components = math.log(max(threshold, 1.0)) / problem.data.depth, problem.data.block_size
     share = waves / 8 if problem.data.points.shape[1] < 3 else waves**2 / 200 * components**0.65
-    return 4 * round((1.5 * share * len(problem.cut) + 6 * components) / 4)
+    return 4 * round((1.5 * share * len(problem.artificial) + 6 * components) / 4)
 
 
-def _shortfall(values: np.ndarray, size: int, rule: ModeLimit, narrow: bool) -> int:
+def _shortfall(values: np.ndarray, size: int, rule: ModeLimit, on_subdomains: bool) -> int:
     """About how many more random snapshots one eigenproblem needs."""
     kept = rule.count(values)
     spare, plenty = size - kept, max(_SPARE, kept // 2)
@@ -144,7 +144,7 @@ def _shortfall(values: np.ndarray, size: int, rule: ModeLimit, narrow: bool) -> 
     if spare < 2:
         return max(6, size // 2)
     # Each new snapshot lowers the eigenvalues, so that a subdomain keeps more and lacks more.
-    lacking = 2 * (plenty - spare) + size // 25 if narrow else plenty - spare
+    lacking = 2 * (plenty - spare) + size // 25 if on_subdomains else plenty - spare
     return max(4, min(lacking, size // 4))
 
 
@@ -160,29 +160,33 @@ def _by_iteration(problem: LocalProblem) -> Draw:
         if isinstance(neumann, BandFactor):
             start = neumann.whiten(noise)
         else:
-            start = problem.extend(noise[problem.cut])
+            start = problem.extend(noise[problem.artificial])
         # The load need not be condensed: the values on the cut fix the solution's harmonic part.
-        return neumann.solve(problem.matrix("B") @ start)[problem.cut]
+        return neumann.solve(problem.matrix("B") @ start)[problem.artificial]
 
     return draw
 
 
-def _from_the_ramp(problem: LocalProblem) -> Draw:
+def _from_the_overlap(problem: LocalProblem) -> Draw:
     """Draws them as responses to noise on the ramp, which is all that B sees. It saves a step."""
-    dofs, matrix = problem.ramp
+    dofs, matrix = problem.overlap
     sizes, data, diagonal = abs(matrix).sum(axis=1), problem.data, problem.diagonal("A+")
-    held = data.pieces[0] == 1 and data.fixed.any() and not problem.null_motions(data.fixed).size
-    if held and diagonal.max() < 10 / _RAMP_SHIFT * diagonal.min():
+    held = (
+        data.connected_parts[0] == 1
+        and data.fixed.any()
+        and not problem.null_vectors(data.fixed).size
+    )
+    if held and diagonal.max() < 10 / _OVERLAP_SHIFT * diagonal.min():
         # Dirichlet dofs make the shift needless, so the factor of the lift serves.
         neumann = extension_of(data, problem.theta).factor
     else:
         definite = problem.values("A+").copy()
-        definite[problem.pattern.diagonal[dofs]] += _RAMP_SHIFT * sizes
+        definite[problem.pattern.diagonal[dofs]] += _OVERLAP_SHIFT * sizes
         neumann = problem.pattern.factor(definite, problem.free)
 
     def draw(*key: int) -> np.ndarray:
         return neumann.solve_between(
-            dofs, np.sqrt(sizes)[:, None] * _noise(len(dofs), *key), problem.cut
+            dofs, np.sqrt(sizes)[:, None] * _noise(len(dofs), *key), problem.artificial
         )
 
     return draw
@@ -190,26 +194,28 @@ def _from_the_ramp(problem: LocalProblem) -> Draw:
 
 def _sample(problem: LocalProblem, seed: int, limits: Limits) -> Snapshots | None:
     """Random snapshots, unless all harmonic functions are the better choice."""
-    cut, wanted = problem.cut, limits.items()
+    artificial, wanted = problem.artificial, limits.items()
     if any(
         rule.modes is None and rule.threshold > (_LARGEST_SAMPLED if name == "A+/B" else 1e300)
         for name, rule in wanted
     ):
         return None
-    narrow = problem.data.reach is not None and list(limits) == ["A+/B"]
+    on_subdomains = problem.data.reach is not None and list(limits) == ["A+/B"]
     count = max(_first_round(name, rule, problem.data.block_size) for name, rule in wanted)
-    if narrow and limits["A+/B"].modes is None:
-        count = _first_round_on_the_ramp(problem, limits["A+/B"].threshold)
-    if 2 * count > len(cut):
+    if on_subdomains and limits["A+/B"].modes is None:
+        count = _first_round_on_subdomain(problem, limits["A+/B"].threshold)
+    if 2 * count > len(artificial):
         return None
-    draw = (_from_the_ramp if narrow else _by_iteration)(problem)
-    traces = _Traces(np.sqrt(problem.diagonal("A+")[cut]))
+    draw = (_from_the_overlap if on_subdomains else _by_iteration)(problem)
+    traces = _Traces(np.sqrt(problem.diagonal("A+")[artificial]))
     snapshots, size = None, 0
-    while 2 * (size + count) <= len(cut):
+    while 2 * (size + count) <= len(artificial):
         refuse_if_too_large(problem.size, size + count)
         new = problem.extend(traces.add(draw(seed, size, count)))
         snapshots, size = _Harmonic(problem, new, snapshots), size + count
-        count = max(_shortfall(snapshots.solve(x)[0], size, rule, narrow) for x, rule in wanted)
+        count = max(
+            _shortfall(snapshots.solve(x)[0], size, rule, on_subdomains) for x, rule in wanted
+        )
         if not count:
             return snapshots
     return None
@@ -218,8 +224,8 @@ def _sample(problem: LocalProblem, seed: int, limits: Limits) -> Snapshots | Non
 class RandomSampler(HarmonicSampler):
     converged = False
 
-    def count(self, dofs: int, cut: int, limit: ModeLimit) -> int:
-        return min(cut, limit.modes or cut * (limit.threshold > _LARGEST_SAMPLED))
+    def count(self, dofs: int, artificial: int, limit: ModeLimit) -> int:
+        return min(artificial, limit.modes or artificial * (limit.threshold > _LARGEST_SAMPLED))
 
     def take(self, problem: LocalProblem, limits: Limits) -> Snapshots:
         return _sample(problem, self.options.seed, limits) or super().take(problem, limits)

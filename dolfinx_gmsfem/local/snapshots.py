@@ -37,13 +37,13 @@ class Snapshots:
 
     def kernel(self) -> np.ndarray:
         """The coordinates of the constants or rigid motions that lie in the span."""
-        motions = self.problem.null_motions(~self.problem.free)
-        if not motions.size or not self.functions.size:
+        rigid_modes = self.problem.null_vectors(~self.problem.free)
+        if not rigid_modes.size or not self.functions.size:
             return np.empty((self.functions.shape[1], 0))
-        motions = np.linalg.qr(motions)[0]
+        rigid_modes = np.linalg.qr(rigid_modes)[0]
         sizes = np.linalg.norm(self.functions, axis=0)
-        coordinates = np.linalg.lstsq(self.functions / sizes, motions)[0] / sizes[:, None]
-        _, misses, directions = np.linalg.svd(self.functions @ coordinates - motions, False)
+        coordinates = np.linalg.lstsq(self.functions / sizes, rigid_modes)[0] / sizes[:, None]
+        _, misses, directions = np.linalg.svd(self.functions @ coordinates - rigid_modes, False)
         return coordinates @ directions[misses < 1e-4].T
 
     def _solve_on_omega(self) -> tuple[np.ndarray, np.ndarray]:
@@ -100,7 +100,7 @@ class Sampler(abc.ABC):
         """Enough snapshots for these limits."""
 
     @abc.abstractmethod
-    def count(self, dofs: int, cut: int, limit: ModeLimit) -> int:
+    def count(self, dofs: int, artificial: int, limit: ModeLimit) -> int:
         """How many a patch is sure to need, from its number of dofs and of those on its cut."""
 
     def compressed(self, snapshots: Snapshots) -> Snapshots:

@@ -120,7 +120,7 @@ class SpectralSampler(Sampler):
         super().__init__(options)
         self.matrices.add("S+")
 
-    def count(self, dofs: int, cut: int, limit: ModeLimit) -> int:
+    def count(self, dofs: int, artificial: int, limit: ModeLimit) -> int:
         return min(self.options.count, dofs)
 
     def take(self, problem: LocalProblem, limits: Limits) -> Snapshots:

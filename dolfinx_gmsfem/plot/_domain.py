@@ -6,9 +6,9 @@ import numpy as np
 from dolfinx import fem
 from scipy import spatial
 
-from ..coarse.subdomains import Pieces
+from ..coarse.subdomains import SubdomainPartition
 from ..parallel import anywhere, shared_errors
-from ..solve.problem import Problem
+from ..problems.problem import Problem
 from ..space.space import MultiscaleSpace, offline_of
 from ._panel import magnitude
 from ._paths import PathLike
@@ -19,7 +19,7 @@ from ._sheet import Sheet
 def _start(scene: Scene, panels: int) -> Sheet:
     """A sheet with kappa and the coarse grid in its first panel."""
     sheet = Sheet([scene.view], panels, scene.path)
-    name = "subdomains" if isinstance(scene.grid, Pieces) else "coarse grid"
+    name = "subdomains" if isinstance(scene.grid, SubdomainPartition) else "coarse grid"
     scene.draw_domain(sheet.panel(0, scene.view, f"κ and the {name}"))
     return sheet
 

@@ -7,12 +7,12 @@ from mpi4py.util import pkl5
 import basix
 import numpy as np
 
-from ..fine.terms import Terms
+from ..fine.affine_operator import AffineOperator
 from ..parallel import shared_errors
 from ._cells import linear_grid
 
 
-def gather_fractures(terms: Terms) -> Any:
+def gather_fractures(terms: AffineOperator) -> Any:
     """A PyVista grid of the facets where a dS term is not zero, or None. Collective."""
     fine, forms = terms.fine, terms.forms
     if forms.facets is None:

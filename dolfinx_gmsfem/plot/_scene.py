@@ -7,7 +7,7 @@ import numpy as np
 from dolfinx import fem
 
 from ..coarse.grid import CoarseGrid
-from ..coarse.subdomains import Pieces
+from ..coarse.subdomains import SubdomainPartition
 from ..parallel import shared_errors
 from ..space.space import offline_of
 from ._backend import load, require_opengl
@@ -50,7 +50,7 @@ class Scene:
                     self.path = output_path(path, _IMAGES)
                     require_opengl()
         functions = [cell_kappa(offline.decomposition, kappa), *functions]
-        if isinstance(self.grid, Pieces):
+        if isinstance(self.grid, SubdomainPartition):
             pieces = fem.Function(functions[0].function_space, name="subdomain")
             pieces.x.array[: len(fine.cells)] = self.grid.labels
             functions.append(pieces)

@@ -19,9 +19,11 @@ from .supports import Supports
 from .tiles import Tiles
 
 
-def _product(images: np.ndarray, rows: np.ndarray, block: np.ndarray, narrow: bool) -> np.ndarray:
+def _product(
+    images: np.ndarray, rows: np.ndarray, block: np.ndarray, on_subdomains: bool
+) -> np.ndarray:
     """Some rows of the images, transposed, times a block. Subdomains share only a few of them."""
-    if narrow and 2 * len(shared := np.flatnonzero(rows < len(images) - 1)) < len(rows):
+    if on_subdomains and 2 * len(shared := np.flatnonzero(rows < len(images) - 1)) < len(rows):
         rows, block = rows.take(shared), block.take(shared, axis=0)
     return images.take(rows, axis=0).T @ block
 
@@ -88,7 +90,7 @@ class Basis:
 
     @functools.cached_property
     def _products(self) -> Supports | Tiles:
-        return (Supports if self.layout.narrow else Tiles)(self.layout, self.blocks)
+        return (Supports if self.layout.on_subdomains else Tiles)(self.layout, self.blocks)
 
     def prolong(self, coarse: np.ndarray) -> np.ndarray:
         """P times a vector."""
@@ -173,7 +175,9 @@ class Basis:
                 places = local.positions(np.concatenate(supports), dofs)
                 starts = itertools.accumulate(map(len, others), initial=0)
                 products = [
-                    _product(images, places[start : start + len(other)], other, layout.narrow)
+                    _product(
+                        images, places[start : start + len(other)], other, layout.on_subdomains
+                    )
                     for start, other in zip(starts, others, strict=False)
                 ]
                 values.append(np.hstack(products).ravel())

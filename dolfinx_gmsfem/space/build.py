@@ -8,12 +8,12 @@ import ufl
 from dolfinx import fem
 
 from ..coarse.layout import Layout
+from ..fine.affine_operator import AffineOperator
+from ..fine.cell_checks import check_cells
 from ..fine.checks import check_form
 from ..fine.compiler import Compiler
 from ..fine.forms import Forms
 from ..fine.nodes import FineNodes, as_conditions
-from ..fine.survey import survey
-from ..fine.terms import Terms
 from ..local.assembly import PatchData
 from ..local.block import Block
 from ..local.method import Method, assembled_names, eigenproblems, matrix_names, sampler
@@ -56,7 +56,7 @@ def check_masses(
         names = term_names("mass", len(masses), listed)
         for form, name in zip(masses, names, strict=True):
             check_form(form, name, fine.V)
-        survey(fine, Forms(fine.compiler, masses, names), weights, may_vanish=True)
+        check_cells(fine, Forms(fine.compiler, masses, names), weights, may_vanish=True)
     for name in eigenproblems(method):
         if name in _WITHOUT_COMPRESS and not sampler(method).compress and method.oversampling != 0:
             warn(
@@ -69,11 +69,13 @@ def _refuse_large_patches(layout: Layout, method: Method, limits: Limits) -> Non
     kind, ranks = sampler(method), ranks_on_machine(layout.comm)
     with shared_errors(layout.comm):
         for patch in layout.patches:
-            held = patch.shape.cut
+            held = patch.shape.artificial
             if method.classic:
                 held = held | layout.nodes["boundary"][patch.nodes]
-            dofs, cut = (layout.block_size * int(n) for n in (len(held), held.sum()))
-            refuse_if_too_large(dofs, max(kind.count(dofs, cut, x) for x in limits.values()), ranks)
+            dofs, artificial = (layout.block_size * int(n) for n in (len(held), held.sum()))
+            refuse_if_too_large(
+                dofs, max(kind.count(dofs, artificial, x) for x in limits.values()), ranks
+            )
 
 
 @timed("build: modes")
@@ -88,12 +90,14 @@ def build_blocks(
 ) -> list[Block]:
     """Run ``work`` on the named matrices of some patches, and lift Dirichlet values on the way."""
     layout, method = decomposition.layout, decomposition.method
-    crowding = layout.crowding if selection.tol is not None else [1.0] * len(layout.patches)
+    overlap_factor = (
+        layout.overlap_factor if selection.tol is not None else [1.0] * len(layout.patches)
+    )
     patches = decomposition.assembler.patches(indices, assembled_names(method, names))
     lift = decomposition.lift.during_build(decomposition.terms, values)
 
     def build(index: int, data: PatchData) -> Block:
-        block = work(index, data, selection.limits(eigenproblems(method), crowding[index]))
+        block = work(index, data, selection.limits(eigenproblems(method), overlap_factor[index]))
         lift(index, data)
         return block
 
@@ -175,7 +179,7 @@ def multiscale_space(
     fixed, grid = fine.dirichlet_dofs(conditions), create_vertices(fine, coarse, chosen)
     masses, names = [] if mass is None else [mass], matrix_names(chosen)
     check_masses(fine, masses, chosen, {"mass": one}, listed=False)
-    terms = Terms(fine, Forms(fine.compiler, [a], ["a"]), {"a": one})
+    terms = AffineOperator(fine, Forms(fine.compiler, [a], ["a"]), {"a": one})
     training = Training(one[None], one, one, True)
     masses = masses if names & {"S", "S+"} else []
     parts = Decomposition(terms, training, None, grid, fixed, chosen, masses, selection.tol)

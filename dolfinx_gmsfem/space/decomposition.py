@@ -14,20 +14,20 @@ from ..coarse.hats import hats_at_nodes
 from ..coarse.layout import CoarseLayers, Layout
 from ..coarse.multiscale import gradient_weight
 from ..coarse.partitions import PARTITIONS
-from ..coarse.subdomains import Pieces, Subdomains, margin
+from ..coarse.subdomains import SubdomainPartition, Subdomains, margin
+from ..fine.affine_operator import AffineOperator
+from ..fine.cell_checks import check_cells
 from ..fine.checks import check_element, check_form, space_of
 from ..fine.compiler import Compiler
 from ..fine.forms import Forms
 from ..fine.nodes import FineNodes, check_seamless
-from ..fine.survey import survey
-from ..fine.terms import Terms
 from ..local.assembly import Assembler
 from ..local.method import Method, with_oversampling
 from ..local.training import Training
 from ..runtime import timed
-from .coordinates import placed
 from .lift import Lift
-from .sweep import Sweep
+from .schwarz import SchwarzOperator
+from .storage.coordinates import placed
 
 # How far below their mean the training forms may fall, if their terms change sign.
 _SPREAD = 20
@@ -44,16 +44,16 @@ class Decomposition:
     @timed("build: patches")
     def __init__(
         self,
-        terms: Terms,
+        terms: AffineOperator,
         training: Training,
         theta: Callable[[Any], Any] | None,
-        grid: CoarseGrid | Pieces,
+        grid: CoarseGrid | SubdomainPartition,
         fixed: np.ndarray,
         method: Method,
         masses: Sequence[ufl.Form] = (),
         tol: float | None = None,
     ) -> None:
-        fine, forms, self.fingerprint = terms.fine, terms.forms, terms.survey.fingerprint
+        fine, forms, self.fingerprint = terms.fine, terms.forms, terms.findings.fingerprint
         self.fine, self.terms, self.training, self.theta = fine, terms, training, theta
         if isinstance(grid, CoarseGrid):
             method = with_oversampling(method, 2 if fine.V.mesh.topology.dim == 3 else 4)
@@ -70,35 +70,35 @@ class Decomposition:
         cells = forms.cell_data() if masses else terms.state.cells
         self.layout = Layout(fine, grid, chi, fixed, cells, data, method.oversampling or 0)
         self.assembler = Assembler(self.layout, forms, len(terms.matrices), method.damping)
-        if len(terms.matrices) > 1 and terms.survey.semidefinite.all():
+        if len(terms.matrices) > 1 and terms.findings.semidefinite.all():
             on_halo = np.array([self.layout.window.read(x) != 0 for x in terms.diagonals])
             self.assembler.reached = on_halo.reshape(len(on_halo), -1, fine.block_size).any(axis=2)
         self.lift = Lift(self.layout, self.assembler, training.reference, method.classic)
 
-    def renewed(self, terms: Terms, scales: dict[int, float]) -> "Decomposition":
+    def renewed(self, terms: AffineOperator, scales: dict[int, float]) -> "Decomposition":
         """The same patches for another coefficient.
 
         Args:
             scales: By index, the factor on each patch that has changed in no other way.
         """
         new = copy.copy(self)
-        new.terms, new.fingerprint = terms, terms.survey.fingerprint
+        new.terms, new.fingerprint = terms, terms.findings.fingerprint
         if terms.fine is not self.fine:
             # A loaded space knows its mesh by the saved coordinates.
             with placed(self.fine.V.mesh, self.fine.geometry):
-                new.fingerprint = survey(self.fine, terms.forms, {}).fingerprint
+                new.fingerprint = check_cells(self.fine, terms.forms, {}).fingerprint
         new.layout = self.layout.with_cell_data(terms.state.cells)
         new.assembler = Assembler(new.layout, terms.forms, 1, self.method.damping)
         new.lift = self.lift.renewed(new.layout, new.assembler, set(scales))
-        if "sweep" in vars(self):
-            del new.sweep
-            new.sweep.inherit(self.sweep, scales)
+        if "schwarz" in vars(self):
+            del new.schwarz
+            new.schwarz.inherit(self.schwarz, scales)
         return new
 
     @functools.cached_property
-    def sweep(self) -> Sweep:
+    def schwarz(self) -> SchwarzOperator:
         """The local solves of a form without parameters, which all its problems share."""
-        return Sweep(self.layout, self.terms.matrices[0])
+        return SchwarzOperator(self.layout, self.terms.matrices[0])
 
     @functools.cached_property
     def interpolates(self) -> bool:
@@ -114,7 +114,7 @@ class Decomposition:
             return False
         floors = {str(k): theta - thetas.mean(axis=0) / _SPREAD for k, theta in enumerate(thetas)}
         try:
-            survey(self.fine, self.terms.forms, floors, may_vanish=True)
+            check_cells(self.fine, self.terms.forms, floors, may_vanish=True)
         except ValueError:
             return False
         return True
@@ -142,7 +142,11 @@ def _weighted(form: ufl.Form, weight: ufl.core.expr.Expr) -> ufl.Form:
 
 
 def _on_grid(
-    grid: CoarseGrid, terms: Terms, theta: np.ndarray, method: Method, masses: Sequence[ufl.Form]
+    grid: CoarseGrid,
+    terms: AffineOperator,
+    theta: np.ndarray,
+    method: Method,
+    masses: Sequence[ufl.Form],
 ) -> tuple[list[sparse.csr_array], Sequence[ufl.Form]]:
     """A method's partition of unity on a coarse grid, and its mass forms."""
     fine, make = terms.fine, PARTITIONS[method.partition_of_unity].make
@@ -155,7 +159,9 @@ def _on_grid(
 
 
 @timed("build: vertices")
-def create_vertices(fine: FineNodes, coarse: Any, method: Method) -> CoarseGrid | Pieces:
+def create_vertices(
+    fine: FineNodes, coarse: Any, method: Method
+) -> CoarseGrid | SubdomainPartition:
     """The coarse grid or the subdomains of the argument ``coarse``."""
     if not isinstance(coarse, Subdomains | None):
         return create_grid(fine, coarse)
@@ -170,4 +176,4 @@ def create_vertices(fine: FineNodes, coarse: Any, method: Method) -> CoarseGrid 
             f"Method({', '.join(options)}) needs a coarse mesh, and subdomains have none. Pass "
             f"coarse: a DOLFINx mesh, or cells per axis such as {(10,) * fine.gdim}."
         )
-    return Pieces.create(fine, coarse or Subdomains())
+    return SubdomainPartition.create(fine, coarse or Subdomains())

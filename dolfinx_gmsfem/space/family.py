@@ -9,11 +9,11 @@ import numpy as np
 import ufl
 from dolfinx import fem
 
+from ..fine.affine_operator import AffineOperator
+from ..fine.cell_checks import check_cells
 from ..fine.compiler import Compiler
 from ..fine.forms import Forms
 from ..fine.nodes import FineNodes, as_conditions
-from ..fine.survey import survey
-from ..fine.terms import Terms
 from ..local.assembly import PatchData
 from ..local.block import Block
 from ..local.greedy import greedy_block
@@ -27,8 +27,8 @@ from .box import Box, Samples, bounds_of
 from .build import build_space, check_masses, checked_method
 from .decomposition import Decomposition, checked_nodes, create_vertices, term_names
 from .parameters import central, listed, same_on_all_ranks, weights_of, with_midpoints
-from .records import halo_columns
 from .space import MultiscaleSpace
+from .storage.records import halo_columns
 
 
 def _boundary_columns(fine: FineNodes, fixed: np.ndarray, bcs: list) -> np.ndarray:
@@ -40,7 +40,7 @@ def _boundary_columns(fine: FineNodes, fixed: np.ndarray, bcs: list) -> np.ndarr
     return columns
 
 
-def _checked_terms(fine: FineNodes, forms: Forms, mus: list, thetas: np.ndarray) -> Terms:
+def _checked_terms(fine: FineNodes, forms: Forms, mus: list, thetas: np.ndarray) -> AffineOperator:
     """The terms, if their sum is positive for each parameter."""
 
     def sums(rows: Iterable[int]) -> dict[str, np.ndarray]:
@@ -48,9 +48,9 @@ def _checked_terms(fine: FineNodes, forms: Forms, mus: list, thetas: np.ndarray)
 
     # If no term and no weight is negative, it matters only which weights are zero.
     first = np.sort(np.unique(np.sign(thetas), axis=0, return_index=True)[1])
-    terms = Terms(fine, forms, sums(first))
-    if len(first) < len(mus) and not (terms.survey.semidefinite.all() and np.all(thetas >= 0)):
-        survey(fine, forms, sums(range(len(mus))))
+    terms = AffineOperator(fine, forms, sums(first))
+    if len(first) < len(mus) and not (terms.findings.semidefinite.all() and np.all(thetas >= 0)):
+        check_cells(fine, forms, sums(range(len(mus))))
     return terms
 
 
@@ -110,7 +110,7 @@ def parametric_space(
     fixed, grid = fine.dirichlet_dofs(conditions), create_vertices(fine, coarse, chosen)
     check_masses(fine, masses, chosen, {"mass": thetas.mean(axis=0)}, listed=True)
     terms = _checked_terms(fine, Forms(fine.compiler, forms, labels), mus, thetas)
-    positive = bool(terms.survey.semidefinite.all() and np.all(thetas >= 0))
+    positive = bool(terms.findings.semidefinite.all() and np.all(thetas >= 0))
     trained = Training(thetas, thetas.mean(axis=0), terms.sizes, positive)
     by_threshold = selection.modes is None and selection.threshold != (np.inf,)
     greedy = by_threshold and not chosen.pooled and chosen.eigenproblem == DEFAULT_EIGENPROBLEM

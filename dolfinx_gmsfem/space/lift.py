@@ -6,7 +6,7 @@ from collections.abc import Callable, Iterator
 import numpy as np
 
 from ..coarse.layout import Layout
-from ..fine.terms import Terms
+from ..fine.affine_operator import AffineOperator
 from ..local.assembly import Assembler, PatchData
 from ..local.operators import Extension, extension_of
 from ..parallel import anywhere, ranks_on_machine, shared_errors
@@ -76,7 +76,9 @@ class Lift:
             values = data.reshape(-1, bs)[patch.nodes[weights.argmax(axis=0)], np.arange(bs)]
             yield index, np.tile(values * (weights.max(axis=0) > 0), len(patch.nodes))
 
-    def _split(self, terms: Terms, values: np.ndarray) -> tuple[np.ndarray, np.ndarray | None]:
+    def _split(
+        self, terms: AffineOperator, values: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray | None]:
         """The motion nearest to some values, and what they have over it, unless that is nothing."""
         offset = terms.offset(self._dofs, values)
         rest = values - offset[self._dofs]
@@ -100,7 +102,9 @@ class Lift:
         layout, patch = self._layout, self._layout.patches[index]
         self._parts[index] = (layout.chi(patch) * piece)[layout.dofs(patch.shape.support)]
 
-    def during_build(self, terms: Terms, values: np.ndarray) -> Callable[[int, PatchData], None]:
+    def during_build(
+        self, terms: AffineOperator, values: np.ndarray
+    ) -> Callable[[int, PatchData], None]:
         """A function that lifts some values from patches as they pass, to save their assembly."""
         layout, rest = self._layout, self._split(terms, values)[1]
         data = None if rest is None or self._classic else self._start(rest)
@@ -112,7 +116,7 @@ class Lift:
 
         return take
 
-    def __call__(self, terms: Terms, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def __call__(self, terms: AffineOperator, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Split the lift of some values into a motion that has no energy, and the rest."""
         (offset, rest), layout = self._split(terms, values), self._layout
         if rest is None:

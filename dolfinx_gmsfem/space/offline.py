@@ -16,7 +16,7 @@ from ..runtime import warn
 from ..selection import DEFAULT_EIGENPROBLEM, LOOSEST_TOL, Selection
 from .basis import Basis
 from .decomposition import Decomposition
-from .screen import Screen
+from .oscillation import OscillationIndicator
 
 # For each eigenproblem that can tell: the scaled eigenvalue below which a mode is surely needed.
 _NEEDED = {DEFAULT_EIGENPROBLEM: 1.0, "A/S": 0.05, "A+/S": 0.05, "A+/S+": 0.05}
@@ -91,7 +91,10 @@ class Offline:
         self.layout, self.lift, self.method = parts.layout, parts.lift, parts.method
         self.fine, self.grid, self.tol = parts.fine, self.layout.grid, self.selection.tol
         self.parametric, left_out = callable(parts.theta), [x.first_left_out() for x in blocks]
-        self.basis, self.screen = Basis(self.layout, blocks), Screen(self.layout, blocks)
+        self.basis, self.indicator = (
+            Basis(self.layout, blocks),
+            OscillationIndicator(self.layout, blocks),
+        )
         self.left_out = LeftOut(self.fine.comm, eigenproblems(self.method), left_out, blocks)
 
     @functools.cached_property
@@ -108,8 +111,8 @@ class Offline:
             return None
         which = eigenproblems(method).index(DEFAULT_EIGENPROBLEM)
         tols = [
-            (crowding / max(block.first_left_out()[which], 1e-300)) ** 0.5
-            for block, crowding in zip(self.blocks, layout.crowding, strict=True)
+            (overlap_factor / max(block.first_left_out()[which], 1e-300)) ** 0.5
+            for block, overlap_factor in zip(self.blocks, layout.overlap_factor, strict=True)
         ]
         factor = margin * float(total(layout.comm, max(tols, default=0.0), MPI.MAX))
         return factor if factor <= _SLOWEST else None

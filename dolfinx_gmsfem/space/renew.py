@@ -7,9 +7,9 @@ from mpi4py import MPI
 import numpy as np
 
 from ..arrays import offsets
+from ..fine.affine_operator import AffineOperator
 from ..fine.change import cell_bounds
 from ..fine.matrices import rows_of
-from ..fine.terms import Terms
 from ..local.assembly import PatchData
 from ..local.block import Block
 from ..local.method import bounds_error, matrix_names
@@ -23,7 +23,7 @@ from .offline import Offline
 _UNCHANGED = 1e-12
 
 
-def can_renew(offline: Offline, terms: Terms) -> bool:
+def can_renew(offline: Offline, terms: AffineOperator) -> bool:
     """Whether chi and the patches still hold, and the form is all that the modes need."""
     method, then = offline.method, offline.decomposition.terms.fine
     plain = method.partition_of_unity == "linear" and matrix_names(method) <= {"A+", "B"}
@@ -42,7 +42,7 @@ class Change:
         share: That, over the number of all patches.
     """
 
-    def __init__(self, offline: Offline, terms: Terms) -> None:
+    def __init__(self, offline: Offline, terms: AffineOperator) -> None:
         self._offline, self._terms, layout = offline, terms, offline.layout
         bounds = layout.on_halo({"": cell_bounds(offline.decomposition.terms, terms)})[""]
         least, most = (column.take(layout.halo.rows) for column in bounds.T)

@@ -26,9 +26,9 @@ from ..local.method import Method, eigenproblems
 from ..parallel import Window, anywhere, shared_errors, total
 from ..runtime import Unpicklable, exclusive
 from ..selection import select
-from . import records
 from .offline import Offline
 from .parameters import describe_range
+from .storage import records
 
 
 def matching_conditions(layout: Layout, bcs: Any) -> list[fem.DirichletBC]:

@@ -1,0 +1,1 @@
+"""Models that answer many queries from small arrays."""

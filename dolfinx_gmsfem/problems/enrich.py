@@ -1,0 +1,92 @@
+"""Enrichment of a space with local solutions, where the error is largest."""
+
+import dataclasses
+from collections.abc import Callable
+
+import numpy as np
+from scipy import linalg
+
+from ..coarse.halo_matrix import HaloMatrix
+from ..local.block import Block, orthonormalize
+from ..parallel import anywhere
+from ..solvers.operator import Operator
+from ..solvers.solver import Solver
+from ..space.offline import Offline
+from .query import Query
+
+# The share of the error's energy that the patches of one round must hold.
+_BULK = 0.8
+_MOST_ROUNDS = 30
+
+
+def _extended(block: Block, functions: np.ndarray) -> Block:
+    coordinates = linalg.block_diag(block.coordinates, np.eye(functions.shape[1]))
+    values = np.hstack([block.values, functions])
+    return dataclasses.replace(block, values=values, coordinates=coordinates, small={})
+
+
+def _with_solutions(solver: Solver, load: np.ndarray, marked: np.ndarray) -> Offline | None:
+    """Add chi times the solution on omega+ for a load to the marked patches.
+
+    Returns:
+        The larger space, or None if it held all those functions already.
+    """
+    offline, schwarz = solver.offline, solver.operator.schwarz
+    blocks, layout = list(offline.blocks), solver.layout
+    if not anywhere(solver.comm, marked.any()):
+        return None
+    # Blocks are orthonormal in the energy that the space was built with.
+    products = HaloMatrix(layout, Operator.as_built(offline.decomposition).matrix)
+
+    def add(index: int, _: np.ndarray, solution: np.ndarray) -> None:
+        (dofs, chi), block = schwarz.region(index), blocks[index]
+        support = layout.dofs(layout.patches[index].support)
+        function = np.append(chi * solution, 0.0)[products.positions(support, dofs)]
+        functions = np.column_stack([block.values, function])
+        basis = orthonormalize(functions, products.principal(support).dot)[0]
+        if basis.shape[1] > block.size:
+            blocks[index] = _extended(block, basis[:, block.size :])
+
+    schwarz.each(load, marked, add)
+    grown = any(new is not old for new, old in zip(blocks, offline.blocks, strict=True))
+    return dataclasses.replace(offline, blocks=blocks) if anywhere(solver.comm, grown) else None
+
+
+def _with_load_responses(query: Query, error: float) -> Offline | None:
+    """Add the local responses to the load itself, where the screen says that they matter.
+
+    Each depends only on the wells near it, so they serve any rates.
+    """
+    missed = query.missed()
+    marked = missed > (0.1 * error) ** 2 * query.iteration().scale / (np.count_nonzero(missed) or 1)
+    return _with_solutions(query.solver, query.load, marked[query.solver.basis.vertices])
+
+
+def _with_residual_solutions(query: Query, everywhere: bool) -> Offline | None:
+    """Add local solutions for the residual: on the patches with most of the error, or on all."""
+    shares = query.shares()
+    ordered = np.sort(query.solver.basis.by_vertex(shares))[::-1]
+    least = ordered[min(int(np.searchsorted(np.cumsum(ordered), _BULK)), len(ordered) - 1)]
+    marked = shares > (0.0 if everywhere else (1 - 1e-6) * least)
+    return _with_solutions(query.solver, query.iteration().residual, marked)
+
+
+def enriched(solver: Solver, ask: Callable[[Solver], Query], error: float) -> Solver:
+    """A solver on a space in which the Galerkin solution of a query has at most this error."""
+    previous = np.inf
+    for attempt in range(_MOST_ROUNDS):
+        query = ask(solver)
+        if (estimate := query.estimate()) <= max(
+            error, 1e-11, query.rounding(query.iteration().energy)
+        ):
+            return solver
+        grown = None if attempt else _with_load_responses(query, error)
+        # A fracture across a patch's rim ties its function to those of its neighbours.
+        if grown is None and estimate < 0.7 * previous:
+            grown, previous = _with_residual_solutions(query, False), estimate
+        if grown is None:
+            grown, previous = _with_residual_solutions(query, True), np.inf
+        if grown is None:
+            break
+        solver = solver.on(grown)
+    raise RuntimeError(f"Enrichment stalled at an error of {estimate:.2g}, above {error:.2g}.")

@@ -1,0 +1,135 @@
+"""Linear problems in a multiscale space."""
+
+import functools
+from collections.abc import Sequence
+
+from petsc4py import PETSc
+
+import ufl
+from dolfinx import fem
+
+from ..arguments import positive_number
+from ..fine.checks import check_form
+from ..fine.forms import Forms
+from ..runtime import exclusive, timed
+from ..solvers.coarse_solver import DEFAULT_PREFIX, CoarseOptions
+from ..solvers.operator import Operator
+from ..solvers.solver import Solver
+from ..space.space import MultiscaleSpace, offline_of
+from .enrich import enriched
+from .problem import Problem
+from .query import Query
+
+# Why these arguments of DOLFINx's class take no other value than their default.
+_UNUSED = {
+    "kind": "there is one field, and the coarse matrix is always AIJ",
+    "entity_maps": "all that the forms hold must live on one mesh, so interpolate it there",
+    "P": "the space is the preconditioner. For a Krylov solver of your own, see set_preconditioner",
+}
+
+
+class LinearProblem(Problem):
+    """Solves a(u, v) = L(v) in a multiscale space, as DOLFINx's class does on the fine mesh.
+
+    Methods are collective.
+
+    Args:
+        a: The form that the space was built for. Its coefficients may change between solves.
+        L: A linear form, or an assembled vector to which ``bcs`` has not been applied.
+        space: From `multiscale_space` or `load_space`.
+        bcs: Conditions on the dofs that the space was built for, with any values.
+        u: The function to solve into.
+        petsc_options: Options of the coarse solver, which is MUMPS Cholesky by default.
+        petsc_options_prefix: Their prefix in PETSc's database.
+        form_compiler_options: Options of FFCx, as in DOLFINx. By default, those of the space.
+        jit_options: Options of the C compiler and its cache, likewise.
+        kind: None, as are ``entity_maps`` and ``P``. They are here for calls written for DOLFINx.
+
+    Raises:
+        TypeError: For an argument of another kind, such as a compiled form.
+        ValueError: If the forms or the Dirichlet dofs do not belong to the space.
+
+    Example:
+        >>> space = gms.multiscale_space(a, bcs=bcs, tol=0.01)
+        >>> problem = gms.LinearProblem(a, L, space, bcs=bcs)
+        >>> uh = problem.solve()
+        >>> problem.estimate_error() < 0.01
+        True
+    """
+
+    def __init__(
+        self,
+        a: ufl.Form,
+        L: ufl.Form | PETSc.Vec,
+        space: MultiscaleSpace,
+        *,
+        bcs: Sequence[fem.DirichletBC] = (),
+        u: fem.Function | None = None,
+        petsc_options: dict | None = None,
+        petsc_options_prefix: str = DEFAULT_PREFIX,
+        form_compiler_options: dict | None = None,
+        jit_options: dict | None = None,
+        kind: None = None,
+        entity_maps: None = None,
+        P: None = None,
+    ) -> None:
+        for name, value in {"kind": kind, "entity_maps": entity_maps or None, "P": P}.items():
+            if value is not None:
+                raise ValueError(f"{name} must be None: {_UNUSED[name]}.")
+        offline = offline_of(space)
+        options = CoarseOptions(petsc_options, petsc_options_prefix)
+        if offline.parametric:
+            raise TypeError("space is parametric. Solve in it with ParametricProblem.")
+        operator = Operator.as_built(offline.decomposition)
+        built = operator.terms.forms
+        compiler = built.compiler.unless(form_compiler_options, jit_options)
+        if a is not built.ufl[0] or not compiler.gives_values_of(built.compiler):
+            check_form(a, "a", offline.fine.V)
+            operator = operator.with_forms(Forms(compiler, [a], ["a"]))
+        super().__init__(space, Solver(offline, operator, options), L, bcs, u, compiler)
+
+    @exclusive
+    @timed("solve")
+    def solve(self, check: bool = True) -> fem.Function:
+        """Solve for the present values of the coefficients, the load and the boundary conditions.
+
+        After a change of the coefficient, a checked solve may move the problem to a new `space`.
+
+        Args:
+            check: Keep the space's tolerance, by a correction if the load needs one. False
+                gives the plain Galerkin solution.
+
+        Raises:
+            RuntimeError: If a solver fails, or the tolerance cannot be reached.
+            ValueError: If the data is not finite, or does not balance in a closed domain.
+        """
+        self._query = None
+        return self._solve(self._operator_now(), check)
+
+    @exclusive
+    def enrich(self, tol: float | None = None) -> MultiscaleSpace:
+        """Add local solutions until the present load needs no correction, and solve again.
+
+        The problem moves to the larger space. The old space stays as it is.
+
+        Args:
+            tol: The error to keep without correction. By default, that of the space.
+
+        Returns:
+            The new space, or the old one if it was enough.
+        """
+        if tol is None and self._space.tol is None:
+            raise ValueError("This space promises no tolerance, so enrich needs tol.")
+        error = 0.5 * positive_number("tol", self._space.tol if tol is None else tol, 1.0)
+        operator, (load, boundary), self._query = self._operator_now(), self._data(), None
+        self._use(operator, boundary, follow=True, exactly=operator.stale)
+        solver = self._solver
+        solver.use(solver.operator)
+        # With a mass term, a checked solve starts from another Galerkin solution than the plain.
+        for levelled in sorted({False, solver.operator.reactive and self._space.tol is not None}):
+            ask = functools.partial(Query, load=load, boundary=boundary, levelled=levelled)
+            solver = enriched(solver, ask, error)
+        if solver is not self._solver:
+            self._space, self._solver = MultiscaleSpace(solver.offline), solver
+        self._publish(ask(solver))
+        return self._space

@@ -1,1 +1,0 @@
-"""Solving in a space: Galerkin solutions, their check and their correction."""

@@ -1,0 +1,1 @@
+"""The operator, the coarse solver, the two-level iteration and error estimation."""

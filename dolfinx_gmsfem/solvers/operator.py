@@ -1,0 +1,140 @@
+"""The user's forms as they stand, and how far the modes of a space can be trusted for them."""
+
+import dataclasses
+import functools
+from dataclasses import dataclass, field
+from typing import Any
+
+from petsc4py import PETSc
+
+import numpy as np
+
+from ..fine.affine_operator import AffineOperator
+from ..fine.cell_checks import check_cells
+from ..fine.forms import Forms
+from ..parallel import anywhere, dot, multiply, shared_errors
+from ..space.decomposition import Decomposition
+from ..space.parameters import is_surely_positive, is_trained_for, weights_of
+from ..space.schwarz import SchwarzOperator
+from .levels import Levels
+from .null_space import NullSpace
+
+# Beyond this contrast, rounding starts to cost the local eigenproblems their modes.
+_HIGHEST_RESOLVED = 1e11
+
+
+@dataclass(eq=False)
+class Operator:
+    """A weighted sum of terms. Vectors are arrays of owned entries, and members are collective.
+
+    Attributes:
+        theta: The weights.
+        in_range: Whether they lie in the range that the space was trained for.
+        null_spaces: By the terms that are present, which is all that they depend on.
+    """
+
+    decomposition: Decomposition
+    terms: AffineOperator
+    theta: np.ndarray
+    in_range: bool = True
+    null_spaces: dict[bytes, NullSpace] = field(default_factory=dict)
+
+    def __post_init__(self) -> None:
+        built, self.fine = self.decomposition, self.terms.fine
+        self.comm, self.training, self._layout = self.fine.comm, built.training, built.layout
+        self.is_as_built, nodes = self.terms is built.terms, self.fine.index_map.size_global
+        self.stale = not self.terms.findings.matches(built.terms.findings.fingerprint, nodes)
+        self.reactive = bool(np.any(self.terms.reactive & (self.theta != 0)))
+        self._matrix = self.terms.matrices[0] if self.theta.tolist() == [1.0] else None
+
+    @classmethod
+    def as_built(cls, built: Decomposition) -> "Operator":
+        """The operator that a space was built for."""
+        return cls(built, built.terms, built.training.reference)
+
+    def with_forms(self, forms: Forms) -> "Operator":
+        """The operator of other forms, or of new values of the coefficients."""
+        # With parameters, each one is checked when it comes.
+        plain, same = not self.decomposition.theta, forms is self.terms.forms
+        before = self.terms.findings if plain and same and not forms.facets else None
+        terms = AffineOperator(self.fine, forms, {"a": self.theta} if plain else {}, before)
+        return Operator(self.decomposition, terms, self.theta, self.in_range)
+
+    def as_now(self) -> "Operator":
+        """This operator, or the new one if a coefficient or the mesh has changed."""
+        return self.with_forms(self.terms.forms) if self.terms.changed() else self
+
+    def with_weights(self, theta: np.ndarray, in_range: bool = True) -> "Operator":
+        """The operator of weights that are known to keep the form positive."""
+        if np.array_equal(theta, self.theta) and in_range == self.in_range:
+            return self
+        return dataclasses.replace(self, theta=theta, in_range=in_range)
+
+    def at(self, mu: Any) -> "Operator":
+        """The operator of a parameter, if the form is positive for it."""
+        comm, training = self.comm, self.training
+        with shared_errors(comm):
+            theta = weights_of(self.decomposition.theta, mu, len(training.sizes))
+        if anywhere(comm, not np.array_equal(theta, comm.bcast(theta))):
+            raise ValueError("mu must be the same on every rank. Seed random samples alike.")
+        in_range = not anywhere(comm, not is_trained_for(training, mu, theta)) and not self.stale
+        positive = self.terms.findings.semidefinite.all() and np.all(theta > 0)
+        if self.stale or not (positive or (in_range and is_surely_positive(training, theta))):
+            check_cells(self.fine, self.terms.forms, {f"The form at mu = {mu!r}": theta})
+        return self.with_weights(theta, in_range)
+
+    @functools.cached_property
+    def trusted(self) -> bool:
+        """Whether the eigenvalues of the space speak for this operator."""
+        known = self.in_range and not self.stale and self.decomposition.interpolates
+        return known and self.diagonal[1] <= _HIGHEST_RESOLVED
+
+    @functools.cached_property
+    def diagonal(self) -> tuple[np.ndarray, float]:
+        """A bound on the diagonal, and the contrast: its largest entry over its least."""
+        return self.terms.diagonal(self.theta)
+
+    @functools.cached_property
+    def null_space(self) -> NullSpace:
+        """The motions that nothing holds."""
+        present = (self.theta != 0).tobytes()
+        if present not in self.null_spaces:
+            rigid_modes = self.terms.null_vectors(self.theta, self._layout.fixed)
+            self.null_spaces[present] = NullSpace(self.fine, rigid_modes)
+        return self.null_spaces[present]
+
+    @functools.cached_property
+    def levels(self) -> Levels:
+        """The motions that only a mass, reaction or Robin term resists."""
+        return Levels(self.terms, self.theta, self._layout.fixed)
+
+    @property
+    def matrix(self) -> PETSc.Mat:
+        """The fine matrix, without boundary conditions."""
+        if self._matrix is None:
+            self._matrix = self.terms.combined(self.theta)
+        return self._matrix
+
+    @functools.cached_property
+    def schwarz(self) -> SchwarzOperator:
+        """The local solves."""
+        if self.is_as_built and self.theta.tolist() == [1.0]:
+            return self.decomposition.schwarz
+        return SchwarzOperator(self._layout, self.matrix)
+
+    def apply(self, x: np.ndarray) -> np.ndarray:
+        """A x."""
+        if self._matrix is None:
+            return self.terms.apply(self.theta, x)
+        return multiply(self._matrix, x)
+
+    def flux_energy(self, x: np.ndarray, energy: float) -> float:
+        """The part of a function's energy that is in the terms with derivatives, if any."""
+        if not (self.reactive and self.levels.has_derivatives):
+            return energy
+        return abs(dot(self.comm, x, self.terms.stiffness(self.theta, x)))
+
+    def unfixed(self, load: np.ndarray) -> np.ndarray:
+        """A load without its Dirichlet entries, and balanced. The argument is overwritten."""
+        load[self._layout.fixed_dofs] = 0.0
+        return self.null_space.balanced(load)

@@ -1,0 +1,176 @@
+"""A space as plain arrays that do not depend on the numbering of dofs or on the ranks."""
+
+import dataclasses
+import itertools
+import os
+from typing import Any
+
+import numpy as np
+
+from ...arrays import offsets, scramble
+from ...coarse.layout import CoarseLayers, Layout
+from ...coarse.patches import Patch
+from ...local.block import CONSTANT, Block
+from ...local.method import SAMPLERS, Method
+from ..offline import Offline
+from . import archive, coordinates
+from .archive import Arrays, Reader
+
+_CHUNK_BYTES = 2**25
+_KINDS = {kind.__name__: kind for kind in (*SAMPLERS, CoarseLayers, Method)}
+
+
+def _describe(value: Any) -> Any:
+    if dataclasses.is_dataclass(value):
+        fields = {f.name: _describe(getattr(value, f.name)) for f in dataclasses.fields(value)}
+        return {"kind": type(value).__name__, **fields}
+    return value.item() if isinstance(value, np.generic) else value
+
+
+def method_from(description: Any) -> Any:
+    """The method that a header describes."""
+    if not isinstance(description, dict):
+        return description
+    fields = {name: method_from(value) for name, value in description.items() if name != "kind"}
+    return _KINDS[description["kind"]](**fields)
+
+
+def describe_element(V: Any) -> dict[str, Any]:
+    """What tells one supported element from another."""
+    return {
+        "cell": V.mesh.topology.cell_name(),
+        "degree": int(V.ufl_element().degree),
+        "shape": [int(n) for n in V.value_shape],
+        "points": int(scramble(np.rint(V.element.interpolation_points * 1e6)).sum()),
+    }
+
+
+def _orders(layout: Layout, patch: Patch) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The dofs of the support and of omega+ in the order of their keys, and a sum of the keys."""
+    keys = layout.nodes["keys"]
+    inner, outer = keys[patch.support], keys[patch.nodes]
+    sums = np.array([scramble(x).sum() >> np.uint64(1) for x in (inner, outer)], dtype=np.int64)
+    return layout.dofs(np.argsort(inner)), layout.dofs(np.argsort(outer)), sums
+
+
+def _version(offline: Offline) -> int:
+    """Earlier releases can read a space on a coarse grid, unless it was trained on a `Box`."""
+    return (
+        2 if offline.layout.on_subdomains or offline.decomposition.training.box is not None else 1
+    )
+
+
+def _record(offline: Offline, index: int, boundary: np.ndarray) -> Arrays:
+    layout, block = offline.layout, offline.blocks[index]
+    patch = layout.patches[index]
+    inner, outer, sums = _orders(layout, patch)
+    dofs = layout.dofs(patch.support)[inner]
+    return {
+        "keys": sums,
+        "values": block.values[inner],
+        "coordinates": block.coordinates,
+        "kept": np.array(block.kept, dtype=np.int64),
+        "balance": np.array([block.balance]),
+        "response": block.response[outer] if block.response.size else block.response,
+        "boundary": boundary[dofs[layout.nodes["fixed"].ravel()[dofs]]],
+        **({"degrees": block.degrees} if _version(offline) > 1 else {}),
+        **{f"eigenvalues{k}": values for k, values in enumerate(block.eigenvalues)},
+        **{f"small_{name}": values for name, values in block.small.items()},
+    }
+
+
+def _chunk(offline: Offline, indices: np.ndarray, boundary: np.ndarray) -> Arrays:
+    records = [_record(offline, index, boundary) for index in indices]
+    chunk = {"vertices": offline.basis.vertices[indices]}
+    for name in records[0]:
+        chunk[name] = np.concatenate([record[name].ravel() for record in records])
+        chunk[name + "_shapes"] = np.array([record[name].shape for record in records])
+    return chunk
+
+
+def halo_columns(layout: Layout, columns: np.ndarray) -> np.ndarray:
+    """Columns on the owned dofs, moved to the halo. Collective."""
+    moved = [layout.window.read(column) for column in columns.T]
+    return np.array(moved).reshape(len(moved), len(layout.global_dofs)).T
+
+
+def save(offline: Offline, path: str | os.PathLike) -> None:
+    """Write a space. Collective."""
+    decomposition, blocks = offline.decomposition, offline.blocks
+    fine, layout, (entries, arrays) = offline.fine, offline.layout, offline.grid.saved()
+    box = decomposition.training.box
+    header = {
+        "version": _version(offline),
+        **({} if box is None else {"parameters": box.tolist()}),
+        "parametric": decomposition.theta is not None,
+        "method": _describe(decomposition.method),
+        "selection": dataclasses.asdict(offline.selection),
+        "element": describe_element(fine.V),
+        "mesh": fine.checksum(),
+        "coordinates": coordinates.checksum(fine.V.mesh, fine.geometry),
+        "box": [fine.lower.tolist(), fine.upper.tolist()],
+        "dirichlet": fine.checksum(layout.fixed),
+        **entries,
+        "small": sorted(set().union(*fine.comm.allgather(set(blocks[0].small if blocks else ())))),
+        "boundary_columns": offline.boundary.shape[1],
+    }
+    shared = {
+        **arrays,
+        "fingerprint": decomposition.fingerprint,
+        "training": decomposition.training.thetas,
+        "reference": decomposition.training.reference,
+    }
+    sizes = np.array([block.values.nbytes + block.response.nbytes for block in blocks], dtype=int)
+    numbers = offsets(sizes)[:-1] // _CHUNK_BYTES
+    groups = [np.flatnonzero(numbers == number) for number in np.unique(numbers)]
+    boundary = halo_columns(layout, offline.boundary)
+    points = coordinates.owned_points(fine.V.mesh, fine.geometry)
+    chunks = itertools.chain(
+        (_chunk(offline, indices, boundary) for indices in groups),
+        [{"vertices": np.empty(0, dtype=np.int64), "points": points}],
+    )
+    archive.write(fine.comm, path, header, shared, chunks, fine.comm.allgather(len(groups) + 1))
+
+
+def read_records(
+    read: Reader, header: dict[str, Any], problems: int, wanted: set[int]
+) -> dict[int, Arrays]:
+    """The records of some vertices."""
+    names = ["keys", "values", "coordinates", "kept", "balance", "response", "boundary"]
+    names += [f"eigenvalues{k}" for k in range(problems)]
+    names += [f"small_{name}" for name in header["small"]]
+    names += ["degrees"] if header["version"] > 1 else []
+    records: dict[int, Arrays] = {}
+    for number in range(header["chunks"]):
+        vertices = read(f"chunk{number}/vertices").tolist()
+        for name in names if wanted.intersection(vertices) else ():
+            values, shapes = (read(f"chunk{number}/{name}{end}") for end in ("", "_shapes"))
+            if np.isnan(values).any():
+                raise ValueError(f"{name} holds NaN")
+            parts = np.split(values, offsets(shapes.prod(axis=1))[1:-1])
+            for vertex, part, shape in zip(vertices, parts, shapes, strict=True):
+                if vertex in wanted:
+                    records.setdefault(vertex, {})[name] = part.reshape(shape).copy()
+    return records
+
+
+def block_from(layout: Layout, patch: Patch, record: Arrays, boundary: np.ndarray) -> Block:
+    """The block of a record. Its Dirichlet data is added to ``boundary``, shared out by chi."""
+    inner, outer, sums = _orders(layout, patch)
+    if not np.array_equal(sums, record["keys"]) or len(record["values"]) != len(inner):
+        raise ValueError(f"the patch of vertex {patch.vertex} differs from the saved one")
+    response = record["response"]
+    chi = layout.chi(patch)[layout.dofs(patch.shape.support)][inner]
+    dofs = layout.dofs(patch.support)[inner]
+    fixed = layout.nodes["fixed"].ravel()[dofs]
+    boundary[dofs[fixed]] += chi[fixed, None] * record["boundary"]
+    return Block(
+        record["values"][np.argsort(inner)],
+        record["coordinates"],
+        [record[f"eigenvalues{k}"] for k in range(len(record["kept"]))],
+        record["kept"].tolist(),
+        float(record["balance"][0]),
+        response[np.argsort(outer)] if response.size else response,
+        {name[6:]: values for name, values in record.items() if name.startswith("small_")},
+        record.get("degrees", CONSTANT),
+    )

@@ -1,0 +1,154 @@
+"""Loading a saved space, after checking that it belongs to the given problem."""
+
+import os
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+import ufl
+from dolfinx import fem
+
+from ...coarse.grid import CoarseGrid
+from ...coarse.subdomains import SubdomainPartition
+from ...fine.affine_operator import AffineOperator
+from ...fine.checks import space_of
+from ...fine.compiler import Compiler
+from ...fine.forms import Forms
+from ...fine.nodes import FineNodes, as_conditions
+from ...local.method import eigenproblems
+from ...local.training import Training
+from ...parallel import shared_errors
+from ...selection import select
+from ..decomposition import Decomposition, checked_nodes, term_names
+from ..offline import Offline
+from ..space import MultiscaleSpace
+from . import archive, coordinates, records
+
+_SHARED = ("fingerprint", "training", "reference")
+
+
+def _read_header(path: str | os.PathLike) -> dict[str, Any]:
+    with archive.reading(path) as read:
+        header = read.header()
+        if header["format"] != archive.FORMAT or not header["version"] >= 1:
+            raise ValueError("unknown format")
+    if header["version"] > archive.VERSION:
+        raise ValueError(
+            f"{path} has format version {header['version']}, which is newer than version "
+            f"{archive.VERSION} of this dolfinx-gmsfem. Upgrade the package."
+        )
+    with archive.reading(path) as read:
+        read.verify()
+        method = records.method_from(header["method"])
+        cover = ("planes",) if "overlap" in header else ("coarse_points", "coarse_cells")
+        return {
+            **header,
+            **{name: read(name) for name in (*_SHARED, *cover)},
+            "box": np.array(header["box"], dtype=float),
+            "parameters": np.array(header["parameters"], float) if "parameters" in header else None,
+            "method": method,
+            "selection": select(**header["selection"], problems=eigenproblems(method)),
+        }
+
+
+def _compare(path: Any, saved: dict[str, Any], fine: FineNodes, fixed: np.ndarray) -> None:
+    element, box = records.describe_element(fine.V), np.array([fine.lower, fine.upper])
+    if saved["element"]["cell"] != element["cell"]:
+        raise ValueError(f"{path} was saved for a different mesh, with other cells and elements.")
+    if saved["element"] != element:
+        then, now = (
+            f"degree {e.get('degree')}, shape {e.get('shape')}" for e in (saved["element"], element)
+        )
+        raise ValueError(f"{path} was saved for a different element ({then}; a has {now}).")
+    moved = (
+        saved["box"].shape != box.shape
+        or np.abs(saved["box"] - box).max() > 1e-9 * np.ptp(box, axis=0).max()
+    )
+    if saved["mesh"] != fine.checksum() or moved:
+        raise ValueError(f"{path} was saved for a different mesh.")
+    if saved["dirichlet"] != fine.checksum(fixed):
+        raise ValueError(f"{path} was saved for a different Dirichlet boundary than that of bcs.")
+
+
+def _decomposition(
+    path: Any, saved: dict, fine: FineNodes, forms: list, names: list, conditions: list, theta: Any
+) -> Decomposition:
+    """The decomposition of some forms, if it is the saved one."""
+    fixed = fine.dirichlet_dofs(conditions)
+    _compare(path, saved, fine, fixed)
+    terms, thetas = AffineOperator(fine, Forms(fine.compiler, forms, names), {}), saved["training"]
+    if not terms.findings.matches(saved["fingerprint"], fine.index_map.size_global):
+        raise ValueError(f"{path} was saved for a different coefficient or form than a.")
+    positive = bool(terms.findings.semidefinite.all() and np.all(thetas >= 0))
+    sizes = terms.sizes if theta else np.ones(1)
+    training = Training(thetas, saved["reference"], sizes, positive, saved["parameters"])
+    return Decomposition(terms, training, theta, _vertices(fine, saved), fixed, saved["method"])
+
+
+def _vertices(fine: FineNodes, saved: dict[str, Any]) -> CoarseGrid | SubdomainPartition:
+    if "planes" in saved:
+        return SubdomainPartition(fine, saved["planes"], saved["overlap"])
+    points, cells, name, axes = (saved["coarse_" + x] for x in ("points", "cells", "cell", "axes"))
+    return CoarseGrid.from_arrays(fine.comm, points, cells, name, axes and tuple(axes))
+
+
+def load_space(
+    path: str | os.PathLike,
+    a: ufl.Form | Sequence[ufl.Form],
+    *,
+    bcs: Sequence[fem.DirichletBC] = (),
+    theta: Callable[[Any], Sequence[float]] | None = None,
+    form_compiler_options: dict | None = None,
+    jit_options: dict | None = None,
+) -> MultiscaleSpace:
+    """Read a space that `MultiscaleSpace.save` wrote, on any number of ranks. Collective.
+
+    Args:
+        path: A file that every rank can read.
+        a: The form that the space was built for, or the terms of a parametric one.
+        bcs: Conditions on the same dofs as then.
+        theta: For a parametric space, its function of the parameter. A file holds no code.
+        form_compiler_options: As for `multiscale_space`.
+        jit_options: Likewise.
+
+    Raises:
+        OSError: If the file cannot be opened.
+        ValueError: If it is damaged or newer than this package, or was saved for a different
+            mesh, element, coefficient or Dirichlet boundary.
+
+    Example:
+        >>> import pathlib, tempfile
+        >>> with tempfile.TemporaryDirectory() as folder:
+        ...     path = pathlib.Path(folder, "space.npz")
+        ...     gms.multiscale_space(a, bcs=bcs, tol=0.05).save(path)
+        ...     space = gms.load_space(path, a, bcs=bcs)
+        >>> space.tol
+        0.05
+    """
+    listed = isinstance(a, list | tuple) and len(a) > 0
+    forms = list(a) if listed else [a]
+    names = term_names("a", len(forms), listed)
+    conditions, msh = as_conditions(bcs), space_of(forms[0], names[0]).mesh
+    with shared_errors(msh.comm):
+        saved = _read_header(path)
+    if saved["parametric"] and not (listed and callable(theta)):
+        raise ValueError(f"{path} holds a parametric space. Pass its list of forms, and theta=.")
+    if not saved["parametric"] and (listed or theta is not None):
+        raise ValueError(f"{path} holds a space without parameters. Pass one form, and no theta.")
+    with coordinates.placed(msh, coordinates.as_saved(msh, path, saved)):
+        fine = checked_nodes(forms, names, Compiler(form_compiler_options, jit_options))
+        parts = _decomposition(path, saved, fine, forms, names, conditions, theta)
+    method, layout = parts.method, parts.layout
+    if parts.terms.changed():
+        parts.terms = AffineOperator(fine, parts.terms.forms, {})
+    with shared_errors(fine.comm), archive.reading(path) as read:
+        wanted = {patch.vertex for patch in layout.patches}
+        found = records.read_records(read, saved, len(eigenproblems(method)), wanted)
+        on_halo = np.zeros((len(layout.global_dofs), saved["boundary_columns"]))
+        blocks = [
+            records.block_from(layout, p, found.pop(p.vertex), on_halo) for p in layout.patches
+        ]
+    boundary = np.empty((fine.owned_size, on_halo.shape[1]))
+    for k, column in enumerate(on_halo.T):
+        boundary[:, k] = layout.window.add(column.copy())
+    return MultiscaleSpace(Offline(parts, saved["selection"], blocks, boundary))
