@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 from numpy.testing import assert_array_equal
 
 from dolfinx_gmsfem import fields
-from dolfinx_gmsfem.fields import _text
+from dolfinx_gmsfem.fields.text import decoding
 
 pytestmark = pytest.mark.serial
 
@@ -71,9 +71,9 @@ def test_errors_name_the_true_line(tmp_path, cell, message):
 
 def outcome(path, piece, **options):
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(_text, "_FIRST_PIECE", piece)
-        patch.setattr(_text, "_PIECE", piece)
-        patch.setattr(_text, "_PIECE_LINES", 0)
+        patch.setattr(decoding, "_FIRST_PIECE", piece)
+        patch.setattr(decoding, "_PIECE", piece)
+        patch.setattr(decoding, "_PIECE_LINES", 0)
         try:
             return fields.read(path, **options).tolist()
         except ValueError:

@@ -3,9 +3,9 @@
 from collections.abc import Iterator
 from dataclasses import dataclass, field
 
-from dolfinx_gmsfem.fields import _keywords as known
-from dolfinx_gmsfem.fields._includes import Includes, Line
-from dolfinx_gmsfem.fields._syntax import (
+from dolfinx_gmsfem.fields.eclipse import keywords as known
+from dolfinx_gmsfem.fields.eclipse.includes import Includes, Line
+from dolfinx_gmsfem.fields.eclipse.syntax import (
     EDITS,
     LISTS,
     SECTIONS,

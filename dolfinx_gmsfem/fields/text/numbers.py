@@ -6,7 +6,7 @@ from contextlib import suppress
 
 import numpy as np
 
-from dolfinx_gmsfem.fields._text import Row
+from dolfinx_gmsfem.fields.text.decoding import Row
 
 _NUMBER = re.compile(r"([+-]?(?:\d+(?:\.\d*)?|\.\d+))(?:[eEdDqQ]([+-]?\d+))?", re.ASCII)
 # Fortran drops the letter from an exponent of three digits, and reads any exponent without it.

@@ -7,11 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dolfinx_gmsfem.fields._excerpt import Excerpt
-from dolfinx_gmsfem.fields._names import choose
-from dolfinx_gmsfem.fields._numbers import to_float, to_floats
-from dolfinx_gmsfem.fields._shapes import Shape, reshaped
-from dolfinx_gmsfem.fields._syntax import (
+from dolfinx_gmsfem.fields.eclipse.syntax import (
     EDITS,
     MAX_VALUES,
     USE_DECK,
@@ -24,7 +20,11 @@ from dolfinx_gmsfem.fields._syntax import (
     split_repeat,
     unquoted,
 )
-from dolfinx_gmsfem.fields._text import Row
+from dolfinx_gmsfem.fields.names import choose
+from dolfinx_gmsfem.fields.shapes import Shape, reshaped
+from dolfinx_gmsfem.fields.text.decoding import Row
+from dolfinx_gmsfem.fields.text.excerpt import Excerpt
+from dolfinx_gmsfem.fields.text.numbers import to_float, to_floats
 
 _GRID = ("SPECGRID", "DIMENS")
 _GRID_ARRAYS = {"ACTNUM", "DX", "DY", "DZ", "DXV", "DYV", "DZV", "TOPS", "DEPTHZ"}

@@ -14,13 +14,13 @@ import ufl
 from dolfinx import cpp, fem, graph
 from dolfinx.mesh import GhostMode, Mesh, create_cell_partitioner, create_mesh
 
-from dolfinx_gmsfem.fields._conforming import Hexahedra, join_cells
-from dolfinx_gmsfem.fields._corners import find_corners
-from dolfinx_gmsfem.fields._keywords import ARRAYS, BLOCK_SIZES, PERMEABILITIES
-from dolfinx_gmsfem.fields._names import canonical
-from dolfinx_gmsfem.fields._reservoir import read_reservoir
-from dolfinx_gmsfem.fields._sampling import cell_function
-from dolfinx_gmsfem.fields._shapes import first_cell
+from dolfinx_gmsfem.fields.eclipse.conforming import Hexahedra, join_cells
+from dolfinx_gmsfem.fields.eclipse.corners import find_corners
+from dolfinx_gmsfem.fields.eclipse.keywords import ARRAYS, BLOCK_SIZES, PERMEABILITIES
+from dolfinx_gmsfem.fields.eclipse.reservoir import read_reservoir
+from dolfinx_gmsfem.fields.names import canonical
+from dolfinx_gmsfem.fields.sampling import cell_function
+from dolfinx_gmsfem.fields.shapes import first_cell
 
 
 class Deck:

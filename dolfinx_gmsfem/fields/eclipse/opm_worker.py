@@ -1,4 +1,4 @@
-"""A script that evaluates a deck with opm: ``python _opm_worker.py FOLDER NAME...``.
+"""A script that evaluates a deck with opm: ``python opm_worker.py FOLDER NAME...``.
 
 It runs in a process of its own, because opm ends its process on some errors. It must not import
 this package, which would start MPI.

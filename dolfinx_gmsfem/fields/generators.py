@@ -6,7 +6,7 @@ from collections.abc import Sequence
 import numpy as np
 from scipy import linalg
 
-from dolfinx_gmsfem.fields._shapes import as_shape
+from dolfinx_gmsfem.fields.shapes import as_shape
 
 _CHANNEL_FRACTION = 0.09
 _TOTAL_FRACTION = 0.12

@@ -1,6 +1,6 @@
 """What the keywords of a deck mean for its mesh and its cell arrays."""
 
-from dolfinx_gmsfem.fields._syntax import REPORTS, SECTIONS
+from dolfinx_gmsfem.fields.eclipse.syntax import REPORTS, SECTIONS
 
 PERMEABILITIES = ("PERMX", "PERMY", "PERMZ")
 #: The arrays of a block-centred grid. They may stop after any layer.

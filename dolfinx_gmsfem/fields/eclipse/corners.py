@@ -4,8 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dolfinx_gmsfem.fields._reservoir import Reservoir
-from dolfinx_gmsfem.fields._shapes import first_cell
+from dolfinx_gmsfem.fields.eclipse.reservoir import Reservoir
+from dolfinx_gmsfem.fields.shapes import first_cell
 
 
 class Corners(NamedTuple):

@@ -11,8 +11,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dolfinx_gmsfem.fields._numbers import to_floats
-from dolfinx_gmsfem.fields._text import Row
+from dolfinx_gmsfem.fields.text.decoding import Row
+from dolfinx_gmsfem.fields.text.numbers import to_floats
 
 _NOT_PLAIN = re.compile(r"[^0-9\s.,;|eEdD+-].*\n?|--.*\n?")
 _SHORTEST_RUN = 200

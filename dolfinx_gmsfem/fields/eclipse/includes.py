@@ -5,8 +5,8 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import NamedTuple
 
-from dolfinx_gmsfem.fields._syntax import is_banner, split_line
-from dolfinx_gmsfem.fields._text import decode
+from dolfinx_gmsfem.fields.eclipse.syntax import is_banner, split_line
+from dolfinx_gmsfem.fields.text.decoding import decode
 
 _QUOTES = str.maketrans("\u2018\u2019\u201c\u201d", "''\"\"")
 # An unquoted name may hold slashes, so only one at its end closes the record.

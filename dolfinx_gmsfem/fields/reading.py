@@ -9,15 +9,15 @@ from typing import BinaryIO
 
 import numpy as np
 
-from dolfinx_gmsfem.fields._binary import binary_reader
-from dolfinx_gmsfem.fields._eclipse import read_eclipse
-from dolfinx_gmsfem.fields._excerpt import Excerpt, NeedsWholeText
-from dolfinx_gmsfem.fields._foreign import refuse_binary_format, refuse_text_format
-from dolfinx_gmsfem.fields._grids import read_grid
-from dolfinx_gmsfem.fields._shapes import Shape, as_shape, reshaped
-from dolfinx_gmsfem.fields._syntax import is_deck
-from dolfinx_gmsfem.fields._table import read_table
-from dolfinx_gmsfem.fields._text import RAW_BINARY, pieces
+from dolfinx_gmsfem.fields.eclipse.syntax import is_deck
+from dolfinx_gmsfem.fields.formats.binary import binary_reader
+from dolfinx_gmsfem.fields.formats.foreign import refuse_binary_format, refuse_text_format
+from dolfinx_gmsfem.fields.formats.grdecl import read_eclipse
+from dolfinx_gmsfem.fields.formats.grids import read_grid
+from dolfinx_gmsfem.fields.formats.table import read_table
+from dolfinx_gmsfem.fields.shapes import Shape, as_shape, reshaped
+from dolfinx_gmsfem.fields.text.decoding import RAW_BINARY, pieces
+from dolfinx_gmsfem.fields.text.excerpt import Excerpt, NeedsWholeText
 
 
 def read(

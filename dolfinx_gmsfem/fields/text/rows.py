@@ -6,11 +6,11 @@ import re
 import statistics
 from typing import NamedTuple
 
-from dolfinx_gmsfem.fields._excerpt import Excerpt
-from dolfinx_gmsfem.fields._names import canonical
-from dolfinx_gmsfem.fields._numbers import is_grouped
-from dolfinx_gmsfem.fields._shapes import Shape, squeezed
-from dolfinx_gmsfem.fields._text import Row
+from dolfinx_gmsfem.fields.names import canonical
+from dolfinx_gmsfem.fields.shapes import Shape, squeezed
+from dolfinx_gmsfem.fields.text.decoding import Row
+from dolfinx_gmsfem.fields.text.excerpt import Excerpt
+from dolfinx_gmsfem.fields.text.numbers import is_grouped
 
 #: What programs write for a missing value. It must pass for neither a title nor a comment.
 MISSING = r"(?i:nan|inf(?:inity)?|n/?a|null|none)\b|#N/?[AVD]\b|#[A-Z/0]+[!?]"

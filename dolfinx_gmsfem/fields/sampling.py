@@ -9,7 +9,7 @@ from dolfinx import fem
 from dolfinx.mesh import Mesh
 from numpy.typing import ArrayLike
 
-from dolfinx_gmsfem.fields._shapes import as_field
+from dolfinx_gmsfem.fields.shapes import as_field
 
 
 def on_mesh(mesh: Mesh, values: ArrayLike | Sequence[ArrayLike]) -> fem.Function:

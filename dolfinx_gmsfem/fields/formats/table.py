@@ -5,13 +5,13 @@ import re
 
 import numpy as np
 
-from dolfinx_gmsfem.fields._excerpt import Excerpt
-from dolfinx_gmsfem.fields._foreign import nodata_values, refuse_scaling
-from dolfinx_gmsfem.fields._names import POINTS, canonical, choose, refuse_keyword, refuse_points
-from dolfinx_gmsfem.fields._numbers import find_decimal
-from dolfinx_gmsfem.fields._rows import Table, check_rectangle, split_table
-from dolfinx_gmsfem.fields._shapes import Shape, refuse_holes, reshaped, squeezed
-from dolfinx_gmsfem.fields._text import Row
+from dolfinx_gmsfem.fields.formats.foreign import nodata_values, refuse_scaling
+from dolfinx_gmsfem.fields.names import POINTS, canonical, choose, refuse_keyword, refuse_points
+from dolfinx_gmsfem.fields.shapes import Shape, refuse_holes, reshaped, squeezed
+from dolfinx_gmsfem.fields.text.decoding import Row
+from dolfinx_gmsfem.fields.text.excerpt import Excerpt
+from dolfinx_gmsfem.fields.text.numbers import find_decimal
+from dolfinx_gmsfem.fields.text.rows import Table, check_rectangle, split_table
 
 _SPE10_SHAPE = (85, 220, 60)
 _SPE10_COUNT = 3 * math.prod(_SPE10_SHAPE)

@@ -8,8 +8,8 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse import csgraph
 
-from dolfinx_gmsfem.fields._corners import Corners
-from dolfinx_gmsfem.fields._shapes import first_cell
+from dolfinx_gmsfem.fields.eclipse.corners import Corners
+from dolfinx_gmsfem.fields.shapes import first_cell
 
 # Corners are one if they differ by this share of the cell's thickness, or by the rounding of a
 # depth to single precision.

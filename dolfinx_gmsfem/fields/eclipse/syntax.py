@@ -4,7 +4,7 @@ import re
 from collections.abc import Iterator
 from typing import NamedTuple
 
-from dolfinx_gmsfem.fields._text import Row
+from dolfinx_gmsfem.fields.text.decoding import Row
 
 MAX_VALUES = 100_000_000
 USE_DECK = "read a whole deck with fields.read_deck"

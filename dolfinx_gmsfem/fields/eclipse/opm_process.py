@@ -10,7 +10,7 @@ from pathlib import Path
 
 import numpy as np
 
-from dolfinx_gmsfem.fields._opm_input import STAND_INS, OpmInput
+from dolfinx_gmsfem.fields.eclipse.opm_input import STAND_INS, OpmInput
 
 _PLACE = re.compile(r"(?:In|at:) \S*?.*?(geometry|arrays),? line:? (\d+)\.?")
 
@@ -32,7 +32,7 @@ def evaluate(deck: OpmInput, path: Path, active: np.ndarray | None = None) -> di
             with (folder / name).open("w", encoding="ascii", errors="replace") as file:
                 file.writelines(text for _, text in pieces)
         process = subprocess.run(
-            [sys.executable, "-P", Path(__file__).with_name("_opm_worker.py"), folder, *names],
+            [sys.executable, "-P", Path(__file__).with_name("opm_worker.py"), folder, *names],
             stdin=subprocess.DEVNULL,
             capture_output=True,
             env={**os.environ, "PYTHONPATH": os.pathsep.join(map(str, sys.path))},

@@ -8,13 +8,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dolfinx_gmsfem.fields import _keywords as known
-from dolfinx_gmsfem.fields._entries import Entry, expanded, read_entries
-from dolfinx_gmsfem.fields._includes import Includes
-from dolfinx_gmsfem.fields._opm import evaluate, require_opm
-from dolfinx_gmsfem.fields._opm_input import OpmInput
-from dolfinx_gmsfem.fields._shapes import Shape
-from dolfinx_gmsfem.fields._syntax import MAX_VALUES
+from dolfinx_gmsfem.fields.eclipse import keywords as known
+from dolfinx_gmsfem.fields.eclipse.entries import Entry, expanded, read_entries
+from dolfinx_gmsfem.fields.eclipse.includes import Includes
+from dolfinx_gmsfem.fields.eclipse.opm_input import OpmInput
+from dolfinx_gmsfem.fields.eclipse.opm_process import evaluate, require_opm
+from dolfinx_gmsfem.fields.eclipse.syntax import MAX_VALUES
+from dolfinx_gmsfem.fields.shapes import Shape
 
 
 class Reservoir(NamedTuple):

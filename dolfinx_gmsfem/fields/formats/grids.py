@@ -5,12 +5,12 @@ import re
 
 import numpy as np
 
-from dolfinx_gmsfem.fields._excerpt import Excerpt
-from dolfinx_gmsfem.fields._names import choose, refuse_keyword, refuse_points
-from dolfinx_gmsfem.fields._numbers import find_decimal, to_float
-from dolfinx_gmsfem.fields._rows import MISSING, check_rectangle, split_table
-from dolfinx_gmsfem.fields._shapes import Shape, as_field, refuse_holes, reshaped
-from dolfinx_gmsfem.fields._text import Row
+from dolfinx_gmsfem.fields.names import choose, refuse_keyword, refuse_points
+from dolfinx_gmsfem.fields.shapes import Shape, as_field, refuse_holes, reshaped
+from dolfinx_gmsfem.fields.text.decoding import Row
+from dolfinx_gmsfem.fields.text.excerpt import Excerpt
+from dolfinx_gmsfem.fields.text.numbers import find_decimal, to_float
+from dolfinx_gmsfem.fields.text.rows import MISSING, check_rectangle, split_table
 
 _HEADER_LINES = 200
 _RASTER_KEYS = {

@@ -7,10 +7,10 @@ it gets a grid of unit cubes, and these arrays go by the names of others that it
 import math
 import re
 
-from dolfinx_gmsfem.fields import _keywords as known
-from dolfinx_gmsfem.fields._entries import Entry, expanded
-from dolfinx_gmsfem.fields._shapes import Shape
-from dolfinx_gmsfem.fields._syntax import EDITS, SECTIONS, is_name
+from dolfinx_gmsfem.fields.eclipse import keywords as known
+from dolfinx_gmsfem.fields.eclipse.entries import Entry, expanded
+from dolfinx_gmsfem.fields.eclipse.syntax import EDITS, SECTIONS, is_name
+from dolfinx_gmsfem.fields.shapes import Shape
 
 STAND_INS = {
     "DX": "THCONSF",

@@ -10,8 +10,8 @@ from contextlib import contextmanager
 import numpy as np
 from scipy.io import matlab
 
-from dolfinx_gmsfem.fields._names import choose, refuse_keyword
-from dolfinx_gmsfem.fields._shapes import as_field
+from dolfinx_gmsfem.fields.names import choose, refuse_keyword
+from dolfinx_gmsfem.fields.shapes import as_field
 
 _MAT_CLASSES = {"double", "single", "logical"} | {
     f"{sign}int{bits}" for sign in ("", "u") for bits in (8, 16, 32, 64)

@@ -1,0 +1,1 @@
+"""Eclipse decks: their syntax, the meaning of their keywords, and their meshes."""

@@ -1,0 +1,1 @@
+"""The file formats that `fields.read` reads, one in each module."""
