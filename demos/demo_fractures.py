@@ -1,8 +1,30 @@
-"""Flow through a network of conductive fractures.
+r"""Flow through a network of conductive fractures.
 
-This is the regular network of Flemisch et al., "Benchmarks for single-phase flow in fractured
-porous media" (2018). The fractures lie on facets of the mesh, and each adds a flow along itself to
-the form.
+This is the regular network of [Flemisch et al. 2018](../docs/references.md#flemisch-et-al-2018).
+In the rock $\Omega = (0, 1)^2$ and along the fractures $\Gamma$, the pressure $p$ solves
+
+$$
+-\Delta p = 0 \quad \text{in } \Omega \setminus \Gamma, \qquad
+-\nabla_\Gamma \cdot (k \nabla_\Gamma p) = [\partial_n p] \quad \text{on } \Gamma.
+$$
+
+Here $\nabla_\Gamma$ is the tangential gradient, $k$ is the aperture times the permeability of a
+fracture, and $[\partial_n p]$ is the flow into it from both sides. A unit flux enters through the
+left side $\Gamma_N$, and $p = 1$ on the right side. The weak form is
+
+$$
+\int_\Omega \nabla p \cdot \nabla v \, dx
++ \int_\Gamma k \, \nabla_\Gamma p \cdot \nabla_\Gamma v \, ds
+= \int_{\Gamma_N} v \, ds
+$$
+
+for all $v$ that vanish on the right side. The fractures lie on facets of the mesh, so their term
+is a `dS` integral.
+
+Pictures:
+
+- `fractures.png`: The fractures in magenta, the fine and multiscale pressures, and their
+  difference. The pressure has a kink along each fracture.
 """
 
 from mpi4py import MPI
