@@ -63,8 +63,8 @@ class ProjectedSystem:
             training.visit(self._serve, self._largest, _PATIENCE)
         self.solver.use(operator)
         self._restrict()
-        # Only where the form changes faster than its weights is each parameter served as it comes.
-        if tol is None or operator.stale or operator.decomposition.interpolates:
+        # Each parameter is checked as it comes.
+        if tol is None or not operator.decomposition.theta:
             self._data, self._functionals = [], []
 
     def rigid_mode(self, shares: np.ndarray) -> np.ndarray:
