@@ -6,19 +6,17 @@ from typing import Any
 from mpi4py import MPI
 from petsc4py import PETSc
 
-import basix
 import numpy as np
-from dolfinx import fem, geometry, la, mesh
+from dolfinx import fem, la
 
 from ..arguments import real_array
-from ..arrays import describe_point
+from ..arrays import unroll
 from ..parallel import anywhere, lasting, shared_errors, total
 from .checks import check_element
+from .locate import locate
 
-# A point may lie this share of a cell's size outside it.
-_SLACK = 1e-8
-_ROUNDING = 16 * np.finfo(float).eps
-_NEWTON_STEPS = 30
+# A shape function's value below this is rounding error, and is not stored.
+_ZERO = 4 * np.finfo(float).eps
 
 
 def _numbers(name: str, values: Any) -> np.ndarray:
@@ -40,8 +38,9 @@ def _checked_points(points: Any, gdim: int) -> np.ndarray:
 
 
 def _checked_rates(rates: Any, count: int, V: fem.FunctionSpace) -> np.ndarray:
-    """A row for each point, with a column for each component."""
-    given, bs = _numbers("rates", rates), V.dofmap.index_map_bs
+    """The argument ``rates`` for ``count`` points, as an array of shape (count, components)."""
+    given = _numbers("rates", rates)
+    bs = V.dofmap.index_map_bs
     shape = tuple(V.value_shape) if np.prod(V.value_shape) == bs else (bs,)
     if given.shape not in (shape, (count, *shape)):
         one = f"one force of shape {shape}" if shape else "one number"
@@ -52,82 +51,46 @@ def _checked_rates(rates: Any, count: int, V: fem.FunctionSpace) -> np.ndarray:
     return np.broadcast_to(given.reshape(-1, bs), (count, bs))
 
 
-def _candidates(msh: mesh.Mesh, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Pairs of a point and an owned cell whose box may hold it."""
-    tdim, x = msh.topology.dim, msh.geometry.x
-    nodes = x[msh.geometry.dofmaps[0][: msh.topology.index_map(tdim).size_local].T]
-    lower, upper = nodes.min(axis=0), nodes.max(axis=0)
-    # A curved cell can bulge beyond its nodes.
-    share = 0.5 if msh.geometry.cmaps[0].degree > 1 else 2 * _SLACK
-    padding = share * (upper - lower).max(initial=0.0) + 2 * _ROUNDING * np.abs(x).max(initial=0.0)
-    # A tree of all cells would take longer than the rest.
-    near = (lower - padding <= points.max(axis=0, initial=-np.inf)) & (
-        upper + padding >= points.min(axis=0, initial=np.inf)
-    )
-    cells = np.flatnonzero(near.all(axis=1)).astype(np.int32)
-    if not len(cells):
-        return cells, cells
-    tree = geometry.bb_tree(msh, tdim, padding=padding, entities=cells)
-    found = geometry.compute_collisions_points(tree, points)
-    return np.repeat(np.arange(len(points)), np.diff(found.offsets)), found.array
+def _check_space(V: Any) -> None:
+    if not isinstance(V, fem.FunctionSpace):
+        raise TypeError(f"V must be a dolfinx.fem.FunctionSpace, not {type(V).__name__}.")
+    check_element(V, "The point load")
 
 
-def _pull_back(
-    msh: mesh.Mesh, nodes: np.ndarray, points: np.ndarray
-) -> tuple[np.ndarray, np.ndarray]:
-    """A place in each reference cell that maps to its point or near it, and the distance left.
+def _check_same_on_all_ranks(comm: MPI.Intracomm, name: str, values: np.ndarray) -> None:
+    # Adding zero turns -0.0 into 0.0.
+    digest = hashlib.sha1((values + 0.0).tobytes()).digest()
+    if anywhere(comm, digest != comm.bcast(digest)):
+        raise ValueError(f"{name} must be the same on every rank. Broadcast them first.")
 
-    DOLFINx's own pull-back takes one cell at a time, and raises for some points outside it.
+
+def _shape_values(
+    V: fem.FunctionSpace, points: np.ndarray
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """This rank's share of the values of the shape functions at points. Collective.
+
+    Returns:
+        Three arrays with an entry for each nonzero value: the local node, which may be a ghost,
+        the number of the point, and the value. Entries with the same node and point add up.
     """
-    element = msh.ufl_domain().ufl_coordinate_element().basix_element
-    simplex = len(basix.geometry(element.cell_type)) == msh.topology.dim + 1
-    # Differences keep their digits far from the origin.
-    points, nodes = points - nodes[:, 0], nodes - nodes[:, :1]
-    places = np.tile(element.points.mean(axis=0), (len(points), 1))
-    moving = np.arange(len(points))
-    for _ in range(_NEWTON_STEPS):
-        before = places[moving]
-        mapped = np.einsum("dpn,pnx->pxd", element.tabulate(1, before)[..., 0], nodes[moving])
-        steps = np.linalg.pinv(mapped[..., 1:]) @ (points[moving, :, None] - mapped[..., :1])
-        after = np.maximum(before + steps[..., 0], 0.0)
-        after /= np.maximum(after.sum(axis=1, keepdims=True) if simplex else after, 1.0)
-        places[moving] = after
-        moving = moving[np.abs(after - before).max(axis=1) > 1e-13]
-        if not len(moving):
-            break
-    reached = np.einsum("pn,pnx->px", element.tabulate(0, places)[0, :, :, 0], nodes)
-    return places, np.abs(reached - points).max(axis=1)
-
-
-def _locate(msh: mesh.Mesh, given: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Each point and owned cell that holds it, with its place in the reference cell. Collective."""
-    points = np.zeros((len(given), 3))
-    points[:, : given.shape[1]] = given
-    which, cells = _candidates(msh, points)
-    nodes = msh.geometry.x[msh.geometry.dofmaps[0][cells]]
-    places, misses = np.empty((0, msh.topology.dim)), np.empty(0)
-    if len(cells):
-        places, misses = _pull_back(msh, nodes, points[which])
-    rounding = _ROUNDING * np.abs(nodes).max(axis=(1, 2))
-    misses[misses > _SLACK * np.ptp(nodes, axis=1).max(axis=1) + rounding] = np.inf
-    least = np.full(len(points), np.inf)
-    np.minimum.at(least, which, misses)
-    least = total(msh.comm, least, MPI.MIN)
-    if len(outside := np.flatnonzero(np.isinf(least))):
-        others = f", as do {len(outside) - 1} more" if len(outside) > 1 else ""
-        raise ValueError(
-            f"The point {describe_point(given[outside[0]])}, number {outside[0]} of points, "
-            f"lies outside the mesh{others}."
-        )
-    holds = misses <= least[which] + rounding
-    return which[holds], cells[holds], places[holds]
+    found = locate(V.mesh, points)
+    # The cells that meet at a point share it equally.
+    holders = total(V.mesh.comm, np.bincount(found.points, minlength=len(points)))
+    shapes = np.empty((0, V.dofmap.list.shape[1]))
+    if len(found.cells):
+        shapes = V.element.basix_element.tabulate(0, found.places)[0, :, :, 0]
+    pairs, local_nodes = np.nonzero(np.abs(shapes) > _ZERO)
+    numbers = found.points[pairs]
+    nodes = V.dofmap.list[found.cells[pairs], local_nodes]
+    return nodes, numbers, shapes[pairs, local_nodes] / holders[numbers]
 
 
 def point_load(V: fem.FunctionSpace, points: Any, rates: Any = 1.0) -> PETSc.Vec:
     """The load of sources at points: L(v) is the sum of ``rates[k] * v(points[k])``. Collective.
 
     The vector serves as ``L``, and in ``loads`` and ``outputs``. As an output, a point of unit
-    rate reads the solution there.
+    rate reads the solution there. A point just outside the mesh, by at most a tenth of the nearest
+    cell's diameter, is moved to the nearest point of the mesh.
 
     Args:
         V: A continuous Lagrange space.
@@ -150,29 +113,62 @@ def point_load(V: fem.FunctionSpace, points: Any, rates: Any = 1.0) -> PETSc.Vec
         >>> space = gms.multiscale_space(a, bcs=bcs)
         >>> uh = gms.LinearProblem(a, wells, space, bcs=bcs).solve()
     """
-    if not isinstance(V, fem.FunctionSpace):
-        raise TypeError(f"V must be a dolfinx.fem.FunctionSpace, not {type(V).__name__}.")
-    check_element(V, "The point load")
+    _check_space(V)
     comm = V.mesh.comm
     with shared_errors(comm):
         points = _checked_points(points, V.mesh.geometry.dim)
         rates = _checked_rates(rates, len(points), V)
-    digest = hashlib.sha1((np.hstack([points, rates]) + 0.0).tobytes()).digest()
-    if anywhere(comm, digest != comm.bcast(digest)):
-        raise ValueError("points and rates must be the same on every rank. Broadcast them first.")
-    which, cells, places = _locate(V.mesh, points)
-    # The cells that meet at a point share its rate.
-    holders = total(comm, np.bincount(which, minlength=len(points)))
-    sums = la.vector(V.dofmap.index_map, V.dofmap.index_map_bs)
-    if len(cells):
-        shapes = V.element.basix_element.tabulate(0, places)[0]
-        values = shapes * (rates / holders[:, None])[which, None]
-        np.add.at(sums.array.reshape(-1, rates.shape[1]), V.dofmap.list[cells], values)
+    _check_same_on_all_ranks(comm, "points and rates", np.hstack([points, rates]))
+    nodes, numbers, values = _shape_values(V, points)
+    index_map = V.dofmap.index_map
+    block_size = V.dofmap.index_map_bs
+    sums = la.vector(index_map, block_size)
+    np.add.at(sums.array.reshape(-1, block_size), nodes, values[:, None] * rates[numbers])
     sums.scatter_reverse(la.InsertMode.add)
-    nodes, bs = V.dofmap.index_map, V.dofmap.index_map_bs
-    ghosts, sizes = nodes.ghosts.astype(PETSc.IntType), (nodes.size_local * bs, None)
-    vector = PETSc.Vec().createGhost(ghosts, sizes, bs, lasting(comm))
+    ghosts = index_map.ghosts.astype(PETSc.IntType)
+    owned_size = index_map.size_local * block_size
+    vector = PETSc.Vec().createGhost(ghosts, (owned_size, None), block_size, lasting(comm))
     with vector.localForm() as local:
         local.set(0.0)
-    vector.array[:] = sums.array[: vector.getLocalSize()]
+    vector.array[:] = sums.array[:owned_size]
     return vector
+
+
+def point_loads(V: fem.FunctionSpace, points: Any) -> PETSc.Mat:
+    """A sparse matrix with the load of a unit source at a point in each column. Collective.
+
+    In ``loads`` and ``outputs`` the matrix stands for its columns. Its transpose reads a function
+    at the points. All points are located at once, by the rules of `point_load`.
+
+    Args:
+        V: A continuous Lagrange space.
+        points: One point, or a row for each, the same on all ranks.
+
+    Returns:
+        An assembled AIJ matrix, whose rows are distributed as the dofs of ``V``. It has a column
+        for each point, and in a vector space one for each of the point's components in turn.
+
+    Raises:
+        TypeError, ValueError: On every rank, for a point outside the mesh or another bad argument.
+
+    Example:
+        >>> wells = gms.point_loads(V, [(0.3, 0.3), (0.9, 0.9), (0.5, 0.1)])
+        >>> wells.getSize()[1]
+        3
+    """
+    _check_space(V)
+    comm = V.mesh.comm
+    with shared_errors(comm):
+        points = _checked_points(points, V.mesh.geometry.dim)
+    _check_same_on_all_ranks(comm, "points", points)
+    nodes, numbers, values = _shape_values(V, points)
+    index_map = V.dofmap.index_map
+    block_size = V.dofmap.index_map_bs
+    rows = unroll(index_map.local_to_global(nodes), block_size)
+    columns = unroll(numbers, block_size)
+    matrix = PETSc.Mat().create(lasting(comm))
+    matrix.setSizes(((index_map.size_local * block_size, None), (None, len(points) * block_size)))
+    matrix.setType(PETSc.Mat.Type.AIJ)
+    matrix.setPreallocationCOO(rows.astype(PETSc.IntType), columns.astype(PETSc.IntType))
+    matrix.setValuesCOO(values.repeat(block_size))
+    return matrix

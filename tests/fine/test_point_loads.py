@@ -13,6 +13,7 @@ from dolfinx.fem import petsc
 from meshes import on_rank_0, one_square, shuffled, without
 
 import dolfinx_gmsfem as gms
+from dolfinx_gmsfem.fine.points import point_loads
 
 
 def read(load, function):
@@ -74,7 +75,7 @@ def test_units_offsets_and_distorted_cells(name, size, origin):
     load = gms.point_load(V, origin + size * unit)
     assert read(load, f) == pytest.approx(unit.sum(), rel=1e-11)
     with pytest.raises(ValueError, match="outside the mesh"):
-        gms.point_load(V, origin + size * (1 + 1e-6))
+        gms.point_load(V, origin + size * 1.1)
 
 
 @pytest.mark.parametrize("gdim", [2, 3])
@@ -92,7 +93,7 @@ def test_a_curved_cell_that_bulges_beyond_its_nodes(gdim):
     load = gms.point_load(V, points)
     assert read(load, interpolated(V, lambda x: x[1])) == pytest.approx(points[:, 1].sum(), 1e-13)
     with pytest.raises(ValueError, match="outside the mesh"):
-        gms.point_load(V, bent(np.array([[0.5, -0.01]])))
+        gms.point_load(V, bent(np.array([[0.5, -0.3]])))
 
 
 def test_forces():
@@ -135,7 +136,7 @@ def test_wells_in_a_fine_solve_and_in_a_multiscale_one():
     ("points", "rates", "cause"),
     [
         ([(0.1, 0.1), (0.5, 0.5), (2, 0)], 1, r"\(0.5, 0.5\), number 1 .* outside .* 1 more"),
-        ((0.1, 0.1, 0.1), 1, "outside the mesh"),
+        ((0.1, 0.1, 0.2), 1, "outside the mesh"),
         (np.zeros((2, 4)), 1, "a row for each point"),
         ((0.1, np.nan), 1, "points holds NaN"),
         ("centre", 1, "points must be real numbers"),
@@ -158,3 +159,86 @@ def test_bad_spaces_and_points_that_differ_by_rank():
     if WORLD.size > 1:
         with pytest.raises(ValueError, match="same on every rank"):
             gms.point_load(fem.functionspace(msh, ("Lagrange", 1)), (0.5, WORLD.rank / 10))
+
+
+def readings(matrix, function):
+    """The function at the points of a matrix of point loads, on every rank."""
+    values = matrix.createVecRight()
+    matrix.multTranspose(function.x.petsc_vec, values)
+    return np.concatenate(WORLD.allgather(values.array))
+
+
+def used_points(msh, points):
+    """Where the sources end up: the coordinates are in the space, so they can be read."""
+    gdim = msh.geometry.dim
+    V = fem.functionspace(msh, ("Lagrange", msh.geometry.cmaps[0].degree, (gdim,)))
+    return readings(point_loads(V, points), interpolated(V, lambda x: x[:gdim])).reshape(-1, gdim)
+
+
+def mapped(flat, degree, formula):
+    """The image of a serial mesh under a map, with cells of some degree, on all ranks."""
+    G = fem.functionspace(flat, ("Lagrange", degree))
+    nodes = formula(G.tabulate_dof_coordinates()[:, : flat.geometry.dim])
+    element = basix.ufl.element("Lagrange", flat.basix_cell(), degree, shape=nodes.shape[1:])
+    share = slice(None if WORLD.rank == 0 else 0)
+    cells = G.dofmap.list.astype(np.int64)
+    return mesh.create_mesh(WORLD, cells[share], ufl.Mesh(element), nodes[share])
+
+
+def on_ring(radius, turn):
+    return np.column_stack([radius * np.cos(np.pi / 2 * turn), radius * np.sin(np.pi / 2 * turn)])
+
+
+@pytest.mark.parametrize("name", ["one cell", "tetrahedra"])
+def test_a_matrix_has_a_sparse_column_for_each_point_and_component(name):
+    msh = MESHES[name]()
+    V = fem.functionspace(msh, ("Lagrange", 2, (2,)))
+    points = lattice_and_random(msh.geometry.dim)
+    matrix = point_loads(V, points)
+    f = interpolated(V, lambda x: np.array([x[0] * x[1], 1 + x[1] ** 2]))
+    expected = np.column_stack([points[:, 0] * points[:, 1], 1 + points[:, 1] ** 2])
+    assert readings(matrix, f) == pytest.approx(expected.ravel(), abs=1e-13)
+    assert matrix.getInfo()["nz_used"] <= expected.size * V.dofmap.list.shape[1]
+    assert point_loads(V, []).getSize() == (matrix.getSize()[0], 0)
+
+
+@pytest.mark.parametrize("name", MESHES)
+def test_random_points_near_the_boundary_move_to_the_nearest_point(name):
+    msh = MESHES[name]()
+    gdim, rng = msh.geometry.dim, np.random.default_rng(2)
+    x = msh.geometry.x[:, :gdim]
+    x += 0.3 * x * (1 - x) * np.cos(5 * x[:, ::-1])
+    turn = np.linalg.qr(rng.normal(size=(gdim, gdim)))[0]
+    x[:] = x @ turn
+    points = np.clip(rng.uniform(-0.5, 1.5, (300, gdim)), 0, 1)
+    points += rng.uniform(-0.012, 0.012, points.shape)
+    assert used_points(msh, points @ turn) == pytest.approx(np.clip(points, 0, 1) @ turn, abs=1e-7)
+    with pytest.raises(ValueError, match=r"distance from the mesh is 0\.25,"):
+        used_points(msh, np.array([[1.25, 0.4, 0.7]])[:, :gdim] @ turn)
+
+
+def test_single_precision_and_a_true_circle():
+    box = mesh.create_rectangle(WORLD, [[0, 0], [0.3, 0.3]], (8, 8))
+    assert used_points(box, np.float32([[0.3, 0.1]])) == pytest.approx(np.array([[0.3, 0.1]]))
+    flat = mesh.create_unit_square(MPI.COMM_SELF, 2, 6)
+    ring = mapped(flat, 1, lambda X: on_ring(1 + X[:, 0] / 2, X[:, 1]))
+    turns = (np.arange(6) + 0.5) / 6
+    chords = on_ring(1.5 * np.cos(np.pi / 24), turns)
+    assert used_points(ring, on_ring(1.5, turns)) == pytest.approx(chords)
+
+
+@pytest.mark.parametrize("cell", [mesh.CellType.triangle, QUAD])
+@pytest.mark.parametrize(("thickness", "cells"), [(0.004, 6), (0.05, 2)])
+def test_points_inside_thin_curved_cells_stay_where_they_are(cell, thickness, cells):
+    flat = mesh.create_unit_square(MPI.COMM_SELF, 2, cells, cell)
+    ring = mapped(flat, 2, lambda X: on_ring(1 + thickness * X[:, 0], X[:, 1]))
+    s, t = np.random.default_rng(0).uniform(0.1, 0.9, (2, 300))
+    points = on_ring(1 + thickness * s, t)
+    assert used_points(ring, points) == pytest.approx(points, abs=1e-12)
+
+
+def test_the_allowed_distance_follows_the_nearest_cell():
+    graded = mapped(mesh.create_unit_square(MPI.COMM_SELF, 8, 8, QUAD), 1, lambda X: X**4)
+    assert used_points(graded, [(0.8, -0.03)]) == pytest.approx(np.array([[0.8, 0.0]]))
+    with pytest.raises(ValueError, match=r"distance from the mesh is 0\.03,"):
+        used_points(graded, [(0.01, -0.03)])
