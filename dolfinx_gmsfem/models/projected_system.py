@@ -73,6 +73,19 @@ class ProjectedSystem:
             return np.zeros(len(self.solver.layout.fixed))
         return self.first.levels.rigid_modes @ (shares @ self._levels)
 
+    @property
+    def lifted(self) -> np.ndarray:
+        """The loads whose lift is not zero."""
+        return np.flatnonzero([total(self.solver.comm, np.count_nonzero(self.lift))])
+
+    def lift_of(self, shares: np.ndarray) -> np.ndarray:
+        """The owned values of the lift of a mixture of the loads."""
+        return shares[0] * self.lift
+
+    def offset_of(self, shares: np.ndarray) -> np.ndarray:
+        """The zero-energy mode that is nearest to the boundary values of a mixture of the loads."""
+        return shares[0] * self.offset
+
     def _largest(self, theta: np.ndarray) -> np.ndarray:
         diagonals = self.first.terms.diagonals
         shares = (diagonals / (theta @ diagonals)).max(axis=1, initial=0.0)
