@@ -9,7 +9,7 @@ ENV PYVISTA_OFF_SCREEN=true LIBGL_ALWAYS_SOFTWARE=1
 
 WORKDIR /opt/dolfinx-gmsfem
 COPY . .
-# The image has DOLFINx, so the extra "solver" must stay out.
+# The image has DOLFINx, so the extra "solver" must stay out. On arm64, "decks" adds no opm.
 RUN python3 -m pip install --no-cache-dir ".[plot,decks,test]"
 
 ENTRYPOINT ["./run"]

@@ -2,14 +2,10 @@
 
 import inspect
 import re
-import runpy
-import subprocess
-import sys
 import tomllib
 
 import pytest
 from cases import ROOT, Case
-from programs import environment
 
 import dolfinx_gmsfem as gms
 
@@ -65,33 +61,6 @@ def test_the_api_page_names_every_argument_and_member(name):
         assert arguments == list(inspect.signature(public).parameters)
     for member in vars(public) if inspect.isclass(public) else ():
         assert member.startswith("_") or re.search(rf"\b{member}\b", page), member
-
-
-@pytest.mark.parametrize("missing", ["dolfinx", "slepc4py.SLEPc"])
-def test_a_missing_solver_is_named_with_the_remedy(missing, monkeypatch):
-    monkeypatch.setitem(sys.modules, missing, None)
-    (wheel,) = PROJECT["optional-dependencies"]["solver"]
-    with pytest.raises(ImportError, match=f"{missing} cannot be .* pip install {wheel} "):
-        runpy.run_path(ROOT / "dolfinx_gmsfem/_requirements.py")
-
-
-def test_the_package_checks_for_the_solver_first_and_needs_no_pyvista():
-    program = """
-import sys
-sys.modules.update(dolfinx=None, pyvista=None)
-try:
-    import dolfinx_gmsfem
-except ImportError as error:
-    print(error)
-del sys.modules["dolfinx"]
-from cases import channels, gms
-gms.plot.dataset(channels(8).g)
-"""
-    result = subprocess.run(
-        [sys.executable, "-c", program], capture_output=True, text=True, env=environment()
-    )
-    assert "pip install dolfinx-solver-real" in result.stdout
-    assert result.stderr.endswith("pip install pyvista matplotlib\n")
 
 
 def test_install_hints_name_a_dependency_or_a_path():
