@@ -1,6 +1,7 @@
 """The benchmark problems. Each takes a size, and at a tiny one compiles its forms beforehand."""
 
 import os
+import tempfile
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -24,7 +25,7 @@ class Problem:
     """A form, a load and a Dirichlet condition.
 
     Attributes:
-        values: The coefficient, as an array over the bounding box.
+        values: The coefficient, as an array over the bounding box, or for `balls` by cell.
         g: The Dirichlet values.
         hats: The best coarse grid that we know.
     """
@@ -49,6 +50,12 @@ def stiffness(V: fem.FunctionSpace, values: np.ndarray) -> ufl.Form:
     """The form of a field."""
     u, v = ufl.TrialFunction(V), ufl.TestFunction(V)
     return gms.fields.on_mesh(V.mesh, values) * ufl.inner(ufl.grad(u), ufl.grad(v)) * ufl.dx
+
+
+def _elasticity(V: fem.FunctionSpace, modulus: fem.Function) -> ufl.Form:
+    u, v = ufl.TrialFunction(V), ufl.TestFunction(V)
+    strains = ufl.inner(ufl.sym(ufl.grad(u)), ufl.sym(ufl.grad(v)))
+    return modulus * (2 * strains + 1.5 * ufl.div(u) * ufl.div(v)) * ufl.dx
 
 
 def _held(V: fem.FunctionSpace, where: object) -> tuple[fem.Function, list[fem.DirichletBC]]:
@@ -115,12 +122,86 @@ def elastic(n: int = 40) -> Problem:
     values = np.where(distances < 0.06, 1e5, 1.0).reshape(n, n, n)
     msh = mesh.create_unit_cube(WORLD, n, n, n, mesh.CellType.hexahedron)
     V = fem.functionspace(msh, ("Lagrange", 1, (3,)))
-    u, v = ufl.TrialFunction(V), ufl.TestFunction(V)
-    strains = ufl.inner(ufl.sym(ufl.grad(u)), ufl.sym(ufl.grad(v)))
-    a = gms.fields.on_mesh(msh, values) * (2 * strains + 1.5 * ufl.div(u) * ufl.div(v)) * ufl.dx
+    a, v = _elasticity(V, gms.fields.on_mesh(msh, values)), ufl.TestFunction(V)
     L = ufl.conditional(ufl.SpatialCoordinate(msh)[0] > 1 - 1e-9, v[2], 0) * ufl.ds
     return Problem(values, a, L, *_held(V, lambda x: np.isclose(x[0], 0)), (max(n // 5, 1),) * 3)
 
 
+def _separate_balls(count: int) -> np.ndarray:
+    """The centre and radius of random balls in the unit cube that do not touch, as rows."""
+    generator, found = np.random.default_rng(0), np.empty((0, 4))
+    while len(found) < count:
+        radius = generator.uniform(0.05, 0.09)
+        centre = generator.uniform(radius + 0.02, 0.98 - radius, 3)
+        if np.all(np.linalg.norm(found[:, :3] - centre, axis=1) > found[:, 3] + radius + 0.02):
+            found = np.vstack([found, [*centre, radius]])
+    return found
+
+
+def _mesh_balls(n: int, path: Path) -> None:
+    """Store gmsh's tetrahedra of size 1 / n, and which of them lie in a ball."""
+    import gmsh
+
+    gmsh.initialize(interruptible=False)
+    gmsh.option.setNumber("General.Terminal", 0)
+    gmsh.option.setNumber("Mesh.MeshSizeMax", 1 / n)
+    gmsh.option.setNumber("Mesh.MeshSizeFromPoints", 0)
+    occ = gmsh.model.occ
+    spheres = [(3, occ.addSphere(*ball)) for ball in _separate_balls(40 if n > TINY else 2)]
+    parts = occ.fragment([(3, occ.addBox(0, 0, 0, 1, 1, 1))], spheres)[1]
+    occ.synchronize()
+    gmsh.model.mesh.generate(3)
+    names, x, _ = gmsh.model.mesh.getNodes()
+    tetrahedra, corners = gmsh.model.mesh.getElementsByType(4)
+    in_balls = [gmsh.model.mesh.getElementsByType(4, part[0][1])[0] for part in parts[1:]]
+    gmsh.finalize()
+    order = np.argsort(names)
+    cells = np.searchsorted(names[order], corners).reshape(-1, 4)
+    inside = np.isin(tetrahedra, np.concatenate(in_balls))
+    np.savez(path, points=x.reshape(-1, 3)[order], cells=cells, inside=inside)
+
+
+def _balls(n: int, degree: int, shape: tuple[int, ...]) -> Problem:
+    """Meshing takes longer than solving, so meshes are kept in the temporary folder."""
+    path = Path(tempfile.gettempdir(), f"gmsfem_balls_{n}.npz")
+    if WORLD.rank == 0 and not path.exists():
+        unfinished = path.with_suffix(f".{os.getpid()}.npz")
+        _mesh_balls(n, unfinished)
+        unfinished.replace(path)
+    WORLD.barrier()
+    stored, given = np.load(path), slice(None if WORLD.rank == 0 else 0)
+    domain = ufl.Mesh(basix.ufl.element("Lagrange", "tetrahedron", 1, shape=(3,)))
+    msh = mesh.create_mesh(WORLD, stored["cells"][given], domain, stored["points"][given])
+    kappa = fem.Function(fem.functionspace(msh, ("DG", 0)))
+    kappa.x.array[:] = np.where(stored["inside"][msh.topology.original_cell_index], 1e4, 1.0)
+    V = fem.functionspace(msh, ("Lagrange", degree, shape))
+    u, v = ufl.TrialFunction(V), ufl.TestFunction(V)
+    a = _elasticity(V, kappa) if shape else kappa * ufl.inner(ufl.grad(u), ufl.grad(v)) * ufl.dx
+    L = ufl.inner(fem.Constant(msh, np.ones(shape)), v) * ufl.dx
+    hats = (max(n // 8, 1),) * 3
+    return Problem(kappa.x.array, a, L, *_held(V, lambda x: np.isclose(x[0], 0)), hats)
+
+
+def balls(n: int = 50) -> Problem:
+    """A cube with 40 balls at contrast 1e4, on gmsh's tetrahedra, held at x = 0, with f = 1."""
+    return _balls(n, 1, ())
+
+
+def balls_quadratic(n: int = 23) -> Problem:
+    """`balls` at degree 2."""
+    return _balls(n, 2, ())
+
+
+def balls_elastic(n: int = 33) -> Problem:
+    """`balls` as elasticity, under a constant body force."""
+    return _balls(n, 1, (3,))
+
+
+def balls_large(n: int = 110) -> Problem:
+    """`balls` with ten times the dofs."""
+    return _balls(n, 1, ())
+
+
 TINY = 8
-CASES = {make.__name__: make for make in (plane, spe10, triangles, elastic)}
+_MAKERS = plane, spe10, triangles, elastic, balls, balls_quadratic, balls_elastic, balls_large
+CASES = {make.__name__: make for make in _MAKERS}
