@@ -101,6 +101,10 @@ class SubdomainPartition(Vertices):
         layers = margin(fine, len(planes) // 2 + 1)
         return cls(fine, planes, int(wanted.overlap or layers + layers % 2), centres)
 
+    def oversampling(self, tol: float | None, parametric: bool) -> int:
+        """Return the default number of layers of cells by which omega+ exceeds omega."""
+        return margin(self._fine, len(self.points), tol or 1.0)
+
     def _overlap_weights(self) -> sparse.csr_array:
         """Each piece's weight at the corners of the cells: 1 on its own, and less by each layer."""
         fine, count, share = self._fine, len(self.points), Sharing(self._fine)
