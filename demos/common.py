@@ -18,6 +18,7 @@ MUMPS = {
     "pc_factor_mat_solver_type": "mumps",
     "ksp_error_if_not_converged": True,
 }
+# Ends the help of every option --coarse.
 INSTEAD = ", for a coarse grid in place of subdomains"
 
 
@@ -65,7 +66,8 @@ def timed[T](work: Callable[..., T], *args: Any, **options: Any) -> tuple[T, flo
 
 def dirichlet(V: fem.FunctionSpace, values: Callable, where: Callable | None = None) -> Any:
     """A Dirichlet condition on the whole boundary, or on the part that ``where`` marks."""
-    msh, dim = V.mesh, V.mesh.topology.dim - 1
+    msh = V.mesh
+    dim = msh.topology.dim - 1
     msh.topology.create_connectivity(dim, dim + 1)
     if where is None:
         facets = mesh.exterior_facet_indices(msh.topology)

@@ -1,7 +1,26 @@
-"""A cube of log-normal rock, on several ranks: mpiexec -n 2 python demo_3d.py
+r"""A cube of log-normal rock, on several ranks.
 
-The program is the same as in serial. Each rank solves the eigenproblems of the subdomains near its
-own cells, and the prolongation and the coarse system are distributed.
+In the unit cube $\Omega$, the pressure $u$ solves
+
+$$
+-\nabla \cdot (\kappa \nabla u) = 0,
+$$
+
+with $u = 1$ at $x = 0$, $u = 0$ at $x = 1$, and no flow through the other faces. The weak form is
+
+$$
+\int_\Omega \kappa \, \nabla u \cdot \nabla v \, dx = 0
+$$
+
+for all $v$ that vanish at $x = 0$ and $x = 1$. Run it with `mpiexec -n 2 python demo_3d.py`. The
+program is the same as in serial. Each rank solves the eigenproblems of the subdomains near its own
+cells, and the prolongation and the coarse system are distributed.
+
+Pictures:
+
+- `cube.png`: The permeability, the fine and multiscale pressures, and their difference. The three
+  slices through the centre are moved to the far walls.
+- `cube_modes.png`: The first basis functions of one subdomain, with their eigenvalues.
 """
 
 from mpi4py import MPI
@@ -15,10 +34,13 @@ import dolfinx_gmsfem as gms
 from dolfinx_gmsfem import plot
 
 options = grid_parser(__doc__, cells=24)
-options.add_argument("--tol", type=float, default=0.1, help="relative energy error to keep")
+options.add_argument(
+    "--tol", type=float, default=0.1, help="tolerance on the relative energy error"
+)
 args = options.parse_args()
 
-comm, shape = MPI.COMM_WORLD, (args.cells,) * 3
+comm = MPI.COMM_WORLD
+shape = (args.cells,) * 3
 msh = mesh.create_unit_cube(comm, *shape, mesh.CellType.hexahedron)
 V = fem.functionspace(msh, ("Lagrange", 1))
 bcs = [dirichlet(V, lambda x: 1 - x[0], lambda x: np.isclose(x[0], 0) | np.isclose(x[0], 1))]

@@ -1,8 +1,33 @@
-"""Look inside a multiscale space: its patches, eigenvalues and basis functions.
+r"""Inside a multiscale space: patches, eigenvalues and basis functions.
 
-Each subdomain, or vertex, has a function chi, which is not zero on the region omega. Its modes
-solve an eigenproblem on the larger region omega+, and a basis function is chi times a mode. Each
-channel that crosses the rim adds a small eigenvalue, so subdomains among channels keep more modes.
+The space is built for the form
+
+$$
+a(u, v) = \int_\Omega \kappa \, \nabla u \cdot \nabla v \, dx
+$$
+
+of $-\nabla \cdot (\kappa \nabla u) = f$, and needs no load. Each subdomain has a function $\chi$ of
+a partition of unity, whose support $\omega$ lies inside an oversampled patch $\omega^+$. Its modes
+are the $\kappa$-harmonic functions $\psi$ on $\omega^+$ for which
+
+$$
+a_{\omega^+}(\psi, v) = \lambda \, a(\chi \psi, \chi v)
+$$
+
+for all $\kappa$-harmonic $v$, and a basis function is $\chi \psi$. Each channel that crosses the
+interface adds a small eigenvalue, so subdomains among channels keep more modes.
+[The method](../docs/method.md) has the details.
+
+Pictures:
+
+- `basis_counts.png`: The subdomains over the coefficient, and the number of basis functions of
+  each.
+- `basis_partition.png`: The subdomain with the most functions: $\omega$ in green, $\omega^+$ in
+  orange, and $\chi$ in red.
+- `basis_gallery.png`: Its first basis functions, with their eigenvalues. The first is $\chi$
+  itself, and the next ones give channels and inclusions values of their own.
+- `basis_eigenvalues.png`: The decay of $1 / \lambda$ on some patches. Filled marks are the modes
+  that the space keeps.
 """
 
 from mpi4py import MPI

@@ -1,9 +1,31 @@
-"""Solve a high-contrast channel problem, and compare with DOLFINx's own solve on the fine mesh.
+r"""A high-contrast channel field, beside DOLFINx's own solve on the fine mesh.
 
-The equation is -div(kappa grad u) = f on the unit square, with u = 0 on the boundary. Kappa is 1,
-except in thin channels and inclusions that no coarse mesh would resolve. Two lines of the program
-differ from plain DOLFINx. With --study, it also shows how the error follows the tolerance, and
-where it lies.
+On the unit square $\Omega$, we solve
+
+$$
+-\nabla \cdot (\kappa \nabla u) = f \quad \text{in } \Omega, \qquad
+u = 0 \quad \text{on } \partial\Omega.
+$$
+
+The coefficient $\kappa$ is 1, except in thin channels and inclusions that no coarse mesh would
+resolve. The weak form is: find $u \in V$ such that
+
+$$
+\int_\Omega \kappa \, \nabla u \cdot \nabla v \, dx = \int_\Omega f v \, dx
+\qquad \text{for all } v \in V,
+$$
+
+where $V$ holds the bilinear elements that vanish on the boundary. Two lines of the program differ
+from plain DOLFINx. With `--study`, it also shows how the error follows the tolerance, and where it
+lies.
+
+Pictures:
+
+- `channels.png`: The coefficient with the subdomains in blue, the fine and multiscale solutions on
+  one scale, and their difference. The solution is nearly constant along each channel.
+- `channels_convergence.png`: The tolerance and the energy error against the dimension of the
+  space, from `--study`.
+- `channels_error.png`: Each patch's part of the estimated error, from `--study`.
 """
 
 from pathlib import Path
@@ -20,7 +42,9 @@ from dolfinx_gmsfem import plot
 
 options = grid_parser(__doc__, cells=200)
 options.add_argument("--contrast", type=float, default=1e4, help="kappa in the channels")
-options.add_argument("--tol", type=float, default=0.01, help="relative energy error to keep")
+options.add_argument(
+    "--tol", type=float, default=0.01, help="tolerance on the relative energy error"
+)
 options.add_argument("--study", action="store_true", help="also try a range of tolerances")
 args = options.parse_args()
 coarse = coarse_grid(args.coarse)
@@ -57,7 +81,9 @@ say(f"Fine solve:       {fine:.3f} s")
 
 if args.study:
     # A tighter tolerance keeps more modes on each patch.
-    tolerances, dims, reached = [0.1, 0.03, 0.01, 0.003], [], []
+    tolerances = [0.1, 0.03, 0.01, 0.003]
+    dims = []
+    reached = []
     for tol in tolerances:
         other = gms.multiscale_space(a, coarse, bcs=bcs, tol=tol)
         solution = gms.LinearProblem(a, L, other, bcs=bcs).solve()

@@ -1,7 +1,27 @@
-"""The five-spot pattern: one injector and four producers in a closed reservoir.
+r"""The five-spot pattern: one injector and four producers in a closed reservoir.
+
+With wells of rate $q_i$ at the points $x_i$, the pressure $u$ solves
+
+$$
+-\nabla \cdot (\kappa \nabla u) = \sum_i q_i \, \delta(x - x_i) \quad \text{in } \Omega, \qquad
+\kappa \, \partial_n u = 0 \quad \text{on } \partial\Omega.
+$$
+
+The rates add up to zero, and $u$ is taken with zero mean. The weak form is
+
+$$
+\int_\Omega \kappa \, \nabla u \cdot \nabla v \, dx = \sum_i q_i \, v(x_i)
+\qquad \text{for all } v.
+$$
 
 Wells are the hardest load for a multiscale space, since no local mode has their singularity.
-`solve` notices that and corrects the solution. `enrich` then teaches the space these wells.
+`solve` notices that and corrects the solution. `enrich` then adds these wells to the space.
+
+Pictures:
+
+- `five_spot.png`: The permeability, and the pressure with its peaks at the wells clipped. Water
+  flows from the injector at the centre to the producers near the corners.
+- `five_spot_error.png`: Before the correction, the error lies in the patches that hold the wells.
 """
 
 from mpi4py import MPI
@@ -51,12 +71,18 @@ plot.error_by_patch(problem, path=picture(args.output, "five_spot_error.png"))
 show("Checked:", problem.solve())
 say(f"Correction steps: {problem.report.iterations}")
 
+# The peaks at the wells would take up the whole colour scale, so the picture clips them.
+owned = problem.u.x.array[: V.dofmap.index_map.size_local]
+low, high = np.percentile(np.concatenate(msh.comm.allgather(owned)), [3, 99])
+clipped = fem.Function(V)
+clipped.x.array[:] = problem.u.x.array.clip(low, high)
+plot.solutions(space, clipped, path=picture(args.output, "five_spot.png"))
+
 # After enrichment, the same wells at other rates need no correction.
 say(f"Enrichment adds {problem.enrich().dim - space.dim} functions to {space.dim}")
 gms.point_load(V, points, rates=[3.0, -2.0, 0.0, 1.0, -2.0]).copy(L)
 show("Other rates:", problem.solve())
 say(f"Correction steps then: {problem.report.iterations}")
-plot.solutions(problem.space, problem.u, path=picture(args.output, "five_spot.png"))
 
 # A model in the coarse space gives the well pressures for many rates at once.
 # As an output, a well of unit rate reads the pressure at its point.

@@ -59,11 +59,12 @@ dS = ufl.dS(subdomain_data=mesh.meshtags(msh, 1, np.unique(np.concatenate(fractu
 ds = ufl.ds(subdomain_data=mesh.meshtags(msh, 1, np.sort(inflow), 1))
 
 V = fem.functionspace(msh, ("Lagrange", 1))
-p, v, n = ufl.TrialFunction(V), ufl.TestFunction(V), ufl.FacetNormal(msh)
+p, v = ufl.TrialFunction(V), ufl.TestFunction(V)
+n = ufl.FacetNormal(msh)
 
 
 def tangential_gradient(w: ufl.Argument) -> ufl.core.expr.Expr:
-    """It is the same from both sides of a facet, so either will do."""
+    """The gradient along a facet. It is the same from both sides, so either will do."""
     return (ufl.grad(w) - ufl.dot(ufl.grad(w), n) * n)("+")
 
 

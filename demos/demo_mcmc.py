@@ -1,8 +1,32 @@
-"""History matching: the permeability of four blocks of rock, from well pressures, by MCMC.
+r"""History matching: the permeability of four blocks of rock, from well pressures, by MCMC.
 
-The pattern of the rock is known, but each quarter of it has an unknown factor from 0.1 to 10. Each
-of five wells injects in turn, and all five record their pressure. A Markov chain then asks 100,000
-times what the wells would read for other factors. A reduced model answers, with no mesh at all.
+The pattern $\kappa_0$ of the rock is known, but each quarter $\Omega_q$ of the unit square has an
+unknown factor $10^{\mu_q}$ from 0.1 to 10. Each of five wells $x_j$ injects in turn, so that
+
+$$
+-\nabla \cdot (\kappa(\mu) \nabla u_j) = \delta(x - x_j),
+$$
+
+with $u_j = 0$ on the left and right sides. The weak form is affine in the factors:
+
+$$
+\sum_{q} 10^{\mu_q} \int_{\Omega_q} \kappa_0 \, \nabla u_j \cdot \nabla v \, dx = v(x_j).
+$$
+
+All five wells record their pressure $d_{ij}$, with noise of deviation $s_{ij}$. For a prior that is
+uniform in $\mu$, the posterior is
+
+$$
+\pi(\mu) \propto \exp \left( -\sum_{i,j} \frac{(u_j(x_i) - d_{ij})^2}{2 s_{ij}^2} \right).
+$$
+
+A Markov chain asks 100,000 times what the wells would read for other factors. A reduced model
+answers, with no mesh at all.
+
+Pictures:
+
+- `mcmc.png`: The posterior of each block's factor, with its true value and the best sample. The
+  panels lie as the blocks do.
 """
 
 from mpi4py import MPI
@@ -20,7 +44,8 @@ options = parser(__doc__)
 options.add_argument("--cells", type=int, default=200, help="fine cells an axis")
 options.add_argument("--queries", type=int, default=100_000, help="steps of the chain")
 args = options.parse_args()
-n, generator = args.cells, np.random.default_rng(0)
+n = args.cells
+generator = np.random.default_rng(0)
 
 msh = mesh.create_unit_square(MPI.COMM_WORLD, n, n, mesh.CellType.quadrilateral)
 V = fem.functionspace(msh, ("Lagrange", 1))
@@ -48,9 +73,10 @@ def theta(mu: np.ndarray) -> np.ndarray:
 
 def fine_pressures(mu: np.ndarray) -> np.ndarray:
     """What the wells read in each test, by DOLFINx's own solver."""
-    fine, readings = fine_problem(stiffness(rock * theta(mu)[block]), L, bcs), []
+    fine = fine_problem(stiffness(rock * theta(mu)[block]), L, bcs)
     petsc.assemble_matrix(fine.A, fine.a, bcs=bcs)
     fine.A.assemble()
+    readings = []
     for well in wells:
         fine.solver.solve(well, fine.x)
         readings.append([fine.x.dot(gauge) for gauge in wells])
@@ -83,8 +109,11 @@ def misfit(pressures: np.ndarray) -> float:
 
 def metropolis(queries: int) -> tuple[np.ndarray, np.ndarray]:
     """A chain and its misfits, for a prior that is uniform on the box. Each rank runs the same."""
-    chain, misfits = np.empty((queries, 4)), np.empty(queries)
-    mu, present, step = np.zeros(4), np.inf, 0.1
+    chain = np.empty((queries, 4))
+    misfits = np.empty(queries)
+    mu = np.zeros(4)
+    present = np.inf
+    step = 0.1
     for k in range(queries):
         # A step out of the box is reflected back into it.
         trial = np.abs((mu + step * generator.standard_normal(4) - 1) % 4 - 2) - 1

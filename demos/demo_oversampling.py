@@ -1,9 +1,29 @@
-"""The oversampling study of Efendiev, Galvis, Li and Presho, for a coefficient without parameters.
+r"""The paper's study of oversampling, for a coefficient without parameters.
 
-We solve -div(kappa grad u) = 1 on the unit square with u = x on the boundary, by each choice of
-snapshots, region and eigenproblem in "Generalized Multiscale Finite Element Methods. Oversampling
-Strategies". Tables carry the paper's numbers. The field is not the paper's, so compare trends
-rather than digits: docs/paper.md sets them side by side.
+On the unit square $\Omega$, we solve
+
+$$
+-\nabla \cdot (\kappa \nabla u) = 1 \quad \text{in } \Omega, \qquad
+u = x \quad \text{on } \partial\Omega,
+$$
+
+whose weak form is
+
+$$
+\int_\Omega \kappa \, \nabla u \cdot \nabla v \, dx = \int_\Omega v \, dx
+$$
+
+for all $v$ that vanish on the boundary. We try each choice of snapshots, region and eigenproblem in
+[Efendiev et al. 2013b](../docs/references.md#efendiev-et-al-2013b). Tables carry the paper's
+numbers. The field is not the paper's, so compare trends rather than digits:
+[the paper's page](../docs/paper.md#results) sets them side by side.
+
+Pictures:
+
+- `oversampling_decay.png`: The coefficient, and the decay of $1 / \lambda$ at its centre for five
+  local eigenproblems.
+- `oversampling_errors.png`: The energy error against $\Lambda_\ast^{-1/2}$, where $\Lambda_\ast$ is
+  the least eigenvalue left out. The paper's analysis bounds the first by a multiple of the second.
 """
 
 import dataclasses
@@ -69,10 +89,10 @@ class Row(NamedTuple):
     energy: float
 
 
-def build(cells: int, keep: dict[str, Any], **changes: Any) -> gms.MultiscaleSpace:
+def build(cells: int, selection: dict[str, Any], **changes: Any) -> gms.MultiscaleSpace:
     """The largest space of a table, on a coarse grid with this many cells per axis."""
     method = dataclasses.replace(PAPER, **changes)
-    return gms.multiscale_space(a, (cells, cells), bcs=bcs, mass=mass, method=method, **keep)
+    return gms.multiscale_space(a, (cells, cells), bcs=bcs, mass=mass, method=method, **selection)
 
 
 def solve(space: gms.MultiscaleSpace) -> fem.Function:
@@ -95,7 +115,7 @@ def table(
     return rows
 
 
-def cut(space: gms.MultiscaleSpace, *counts: int) -> Iterable[gms.MultiscaleSpace]:
+def truncated(space: gms.MultiscaleSpace, *counts: int) -> Iterable[gms.MultiscaleSpace]:
     """Subspaces with these numbers of modes a vertex. They need no new local solves."""
     return (space.truncate(modes=count) for count in counts)
 
@@ -103,7 +123,7 @@ def cut(space: gms.MultiscaleSpace, *counts: int) -> Iterable[gms.MultiscaleSpac
 def default_spaces(
     space: gms.MultiscaleSpace, rivals: Iterable[gms.MultiscaleSpace]
 ) -> Iterable[gms.MultiscaleSpace]:
-    """The default method's space, cut by a threshold to as many unknowns as each rival has."""
+    """The default method's space, truncated to as many unknowns as each rival has."""
     vertices = range(len(space.vertices))
     spectrum = np.sort(np.concatenate([space.eigenvalues(vertex) for vertex in vertices]))
     for rival in rivals:
@@ -121,40 +141,42 @@ decay, trends = {}, {}
 N = n // 10
 grid = f"{N} x {N}"
 plain = build(N, EVERYTHING)
-table(f"Table 1: A/S, harmonic snapshots, {grid}", cut(plain, 4, 6, 8, 11))
+table(f"Table 1: A/S, harmonic snapshots, {grid}", truncated(plain, 4, 6, 8, 11))
 decay["A/S, harmonic"] = plain
 
 space = build(N, EVERYTHING, snapshots=gms.Harmonic(compress=11), eigenproblem="A+/A")
-table(f"Table 2: A+/A, harmonic snapshots, {grid}", cut(space, 4, 6, 8, 11))
+table(f"Table 2: A+/A, harmonic snapshots, {grid}", truncated(space, 4, 6, 8, 11))
 decay["A+/A, harmonic"] = space
 
 harmonic = build(N, EVERYTHING, snapshots=gms.Harmonic(compress=11), eigenproblem="A/S+")
-table(f"Table 3: A/S+, harmonic snapshots, {grid}", cut(harmonic, 4, 6, 8, 11))
+table(f"Table 3: A/S+, harmonic snapshots, {grid}", truncated(harmonic, 4, 6, 8, 11))
 decay["A/S+, harmonic"] = harmonic
 
 space = build(
     N, EVERYTHING, snapshots=gms.Harmonic(compress=40), eigenproblem="A/S+", oversampling=1
 )
-table(f"Table 4: A/S+, harmonic snapshots, one fine layer, {grid}", cut(space, 6, 10, 30, 40))
+table(f"Table 4: A/S+, harmonic snapshots, one fine layer, {grid}", truncated(space, 6, 10, 30, 40))
 
 # Spectral snapshots are not harmonic, so they also represent the load.
 space = build(N, EVERYTHING, snapshots=gms.Spectral(40, compress=20), eigenproblem="A/S+")
 trends[f"Table 5: spectral, {grid}"] = table(
-    f"Table 5: A/S+, spectral snapshots, {grid}", cut(space, 4, 8, 12, 20)
+    f"Table 5: A/S+, spectral snapshots, {grid}", truncated(space, 4, 8, 12, 20)
 )
 decay["A/S+, spectral"] = space
 
 trends[f"Table 6: harmonic, {grid}"] = table(
-    "Table 6: as Table 3, against its largest space", cut(harmonic, 4, 6, 8, 10), solve(harmonic)
+    "Table 6: as Table 3, against its largest space",
+    truncated(harmonic, 4, 6, 8, 10),
+    solve(harmonic),
 )
 
 table(f"All harmonic snapshots, {grid}", [plain])
 for name in ("A+/A", "A/S+"):
     space = build(N, {"modes": 11}, eigenproblem=name)
-    table(f"Without compress: {name}, {grid}", cut(space, 4, 11))
+    table(f"Without compress: {name}, {grid}", truncated(space, 4, 11))
 
 default = gms.multiscale_space(a, (N, N), bcs=bcs, threshold=1e7)
-table(f"Default method, {grid}", default_spaces(default, cut(plain, 4, 6, 8, 11, 20)))
+table(f"Default method, {grid}", default_spaces(default, truncated(plain, 4, 6, 8, 11, 20)))
 decay["A+/B, default method"] = default
 
 # Five fine cells to a coarse cell. The share of the error that comes from the load halves.
@@ -162,23 +184,25 @@ decay["A+/B, default method"] = default
 N = n // 5
 grid = f"{N} x {N}"
 harmonic = build(N, EVERYTHING, snapshots=gms.Harmonic(compress=9), eigenproblem="A/S+")
-table(f"Table 7: A/S+, harmonic snapshots, {grid}", cut(harmonic, 4, 6, 7, 9))
+table(f"Table 7: A/S+, harmonic snapshots, {grid}", truncated(harmonic, 4, 6, 7, 9))
 trends[f"Table 8: harmonic, {grid}"] = table(
-    "Table 8: as Table 7, against its largest space", cut(harmonic, 4, 6, 7, 8), solve(harmonic)
+    "Table 8: as Table 7, against its largest space",
+    truncated(harmonic, 4, 6, 7, 8),
+    solve(harmonic),
 )
 
 space = build(
     N, EVERYTHING, snapshots=gms.Harmonic(compress=20), eigenproblem="A/S+", oversampling=1
 )
-table(f"Table 9: A/S+, harmonic snapshots, one fine layer, {grid}", cut(space, 4, 7, 10, 20))
+table(f"Table 9: A/S+, harmonic snapshots, one fine layer, {grid}", truncated(space, 4, 7, 10, 20))
 
 space = build(N, EVERYTHING, snapshots=gms.Spectral(20, compress=10), eigenproblem="A/S+")
 trends[f"Table 10: spectral, {grid}"] = table(
-    f"Table 10: A/S+, spectral snapshots, {grid}", cut(space, 4, 6, 7, 10)
+    f"Table 10: A/S+, spectral snapshots, {grid}", truncated(space, 4, 6, 7, 10)
 )
 
 space = build(N, EVERYTHING, snapshots=gms.Harmonic(compress=9), eigenproblem="A/S+", damping=1e4)
-table("Table 11: as Table 7, with kappa / 1e4 outside omega", cut(space, 4, 6, 7, 9))
+table("Table 11: as Table 7, with kappa / 1e4 outside omega", truncated(space, 4, 6, 7, 9))
 
 # Two eigenproblems at once, against A/S alone, at the paper's thresholds.
 plain = build(N, EVERYTHING)
@@ -190,11 +214,11 @@ for number, name, reference in ((12, "fine", u_fine), (13, "snapshot", solve(pla
     table(f"Table {number}, A/S alone: against the {name} solution, {grid}", singles, reference)
 
 space = build(N, {"modes": 7}, eigenproblem="A+/S")
-table(f"Table 17: A+/S, harmonic snapshots, {grid}", cut(space, 3, 4, 5, 7))
+table(f"Table 17: A+/S, harmonic snapshots, {grid}", truncated(space, 3, 4, 5, 7))
 
 table(f"All harmonic snapshots, {grid}", [plain])
 default = gms.multiscale_space(a, (N, N), bcs=bcs, threshold=1e7)
-table(f"Default method, {grid}", default_spaces(default, cut(plain, 4, 6, 7, 9)))
+table(f"Default method, {grid}", default_spaces(default, truncated(plain, 4, 6, 7, 9)))
 
 # The paper's analysis bounds the energy error by a multiple of Lambda*^(-1/2).
 

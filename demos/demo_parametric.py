@@ -1,9 +1,26 @@
-"""The online spaces of Efendiev, Galvis, Li and Presho, for a coefficient with two parameters.
+r"""The paper's online spaces, for a coefficient with two parameters.
 
-We solve -div(kappa grad u) = 1 with u = x on the boundary, for kappa = mu_1 kappa_1 + mu_2 kappa_2,
-as in "Generalized Multiscale Finite Element Methods. Oversampling Strategies". An offline space is
-built once from nine training values. For a new mu, a small eigenproblem at each coarse vertex picks
-an online space inside it. Tables carry the paper's numbers; docs/paper.md compares them.
+On the unit square $\Omega$, we solve
+
+$$
+-\nabla \cdot ((\mu_1 \kappa_1 + \mu_2 \kappa_2) \nabla u) = 1 \quad \text{in } \Omega, \qquad
+u = x \quad \text{on } \partial\Omega,
+$$
+
+as in [Efendiev et al. 2013b](../docs/references.md#efendiev-et-al-2013b). The weak form is
+
+$$
+\sum_{q=1}^2 \mu_q \int_\Omega \kappa_q \, \nabla u \cdot \nabla v \, dx = \int_\Omega v \, dx
+$$
+
+for all $v$ that vanish on the boundary. An offline space is built once from nine training values.
+For a new $\mu$, a small eigenproblem at each coarse vertex picks an online space inside it. Tables
+carry the paper's numbers, and [the paper's page](../docs/paper.md#online-spaces) compares them.
+
+Pictures:
+
+- `parametric_errors.png`: The two fields, and the energy error against the dimension. The three
+  online curves end in the same offline space, and the default method goes below its error.
 """
 
 import itertools
@@ -15,6 +32,7 @@ import numpy as np
 import ufl
 from common import dirichlet, fine_problem, parser, picture, say
 from dolfinx import fem, mesh
+from matplotlib import ticker
 from matplotlib.figure import Figure
 
 import dolfinx_gmsfem as gms
@@ -34,7 +52,9 @@ warnings.filterwarnings("ignore", "Lambda\\* = ")
 # Two fields of channels. In the paper's set-up a boundary vertex has a single basis function, so
 # a frame of one coarse cell stays free of them.
 
-n, coarse, mu = 10 * args.coarse, (args.coarse, args.coarse), tuple(args.mu)
+n = 10 * args.coarse
+coarse = (args.coarse, args.coarse)
+mu = tuple(args.mu)
 fields = [
     np.pad(gms.fields.channels((n - 20, n - 20), 1e4, seed=seed), 10, constant_values=1.0)
     for seed in (1, 2)
@@ -128,7 +148,10 @@ if msh.comm.rank == 0:
     for (label, curve), marker in zip(curves.items(), "os^D", strict=True):
         plot.semilogy(*np.transpose(curve), marker=marker, label=label)
     plot.set(title=rf"$\mu$ = {mu}", xlabel="coarse unknowns", ylabel="energy error in %")
-    plot.legend()
+    plot.yaxis.set_major_locator(ticker.LogLocator(subs=(1, 2, 5)))
+    plot.yaxis.set_major_formatter("{x:g}")
+    plot.yaxis.set_minor_formatter(ticker.NullFormatter())
+    plot.legend(loc="lower left")
     path = picture(args.output, "parametric_errors.png")
     figure.savefig(path, dpi=100)
     say(f"\nWrote {path}")

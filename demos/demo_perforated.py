@@ -1,7 +1,26 @@
-"""A perforated plate, meshed by gmsh, with quadratic elements on curved triangles.
+r"""A perforated plate, meshed by gmsh, with quadratic elements on curved triangles.
 
-Heat flows from left to right around insulating holes. The small scale lies in the geometry, and
-the subdomains need not follow it: their rims run through holes and between them.
+Heat flows from left to right around insulating holes. In the plate $\Omega$, the temperature solves
+
+$$
+-\Delta u = 0,
+$$
+
+with $u = 1$ on the left side, $u = 0$ on the right side, and $\partial_n u = 0$ on the rest of the
+boundary. The weak form is
+
+$$
+\int_\Omega \nabla u \cdot \nabla v \, dx = 0
+$$
+
+for all $v$ that vanish on those two sides. The small scale lies in the geometry, and the subdomains
+need not follow it: their interfaces run through holes and between them.
+
+Pictures:
+
+- `perforated.png`: The subdomains, the fine and multiscale temperatures, and their difference. The
+  isotherms meet the holes at right angles.
+- `perforated_modes.png`: The first basis functions of one subdomain, with their eigenvalues.
 """
 
 from mpi4py import MPI
@@ -18,7 +37,9 @@ from dolfinx_gmsfem import plot
 options = parser(__doc__)
 options.add_argument("--holes", type=int, default=7, help="holes an axis")
 options.add_argument("--coarse", type=int, help=f"coarse cells an axis{INSTEAD}")
-options.add_argument("--tol", type=float, default=0.01, help="relative energy error to keep")
+options.add_argument(
+    "--tol", type=float, default=0.01, help="tolerance on the relative energy error"
+)
 args = options.parse_args()
 
 
@@ -27,7 +48,9 @@ def perforated_square(comm: MPI.Intracomm, count: int) -> mesh.Mesh:
     gmsh.initialize()
     gmsh.option.setNumber("General.Terminal", 0)
     if comm.rank == 0:
-        shapes, random, discs = gmsh.model.occ, np.random.default_rng(0), []
+        shapes = gmsh.model.occ
+        random = np.random.default_rng(0)
+        discs = []
         for box in np.ndindex(count, count):
             radius = random.uniform(0.18, 0.4)
             centre = np.add(box, 0.5) + random.uniform(-1, 1, 2) * (0.44 - radius)

@@ -1,12 +1,31 @@
-"""Solve for the pressure in one layer of SPE10, or of any permeability file.
+r"""The pressure in one layer of SPE10, or of any permeability file.
 
-The equation is -div(kappa grad u) = 0, with u = 1 on the left, u = 0 on the right and no flow
-elsewhere, on a Q1 mesh with a cell for each value. SPE10's two models are known by their size:
+On a rectangle $\Omega$ with a bilinear cell for each value of the permeability $\kappa$, we solve
 
-    python demo_spe10.py spe_perm.dat --layer 85
-    python demo_spe10.py PERM_SPE10MODEL1.INC
+$$
+-\nabla \cdot (\kappa \nabla u) = 0,
+$$
 
-Other fields get cells of size one, unless --size says otherwise.
+with $u = 1$ on the left, $u = 0$ on the right and no flow elsewhere. The weak form is
+
+$$
+\int_\Omega \kappa \, \nabla u \cdot \nabla v \, dx = 0
+$$
+
+for all $v$ that vanish on those two sides. The two models of SPE10
+([Christie and Blunt 2001](../docs/references.md#christie-and-blunt-2001)) are known by their size:
+
+```sh
+python demo_spe10.py spe_perm.dat --layer 85
+python demo_spe10.py PERM_SPE10MODEL1.INC
+```
+
+Other fields get cells of size one, unless `--size` says otherwise.
+
+Pictures:
+
+- `spe10.png`: The permeability with the subdomains, the fine and multiscale pressures, and their
+  difference. The contours bunch where the flow crosses tight rock.
 """
 
 import argparse
@@ -77,7 +96,9 @@ options.add_argument("--size", type=float, nargs=2, metavar=("LX", "LY"), help="
 options.add_argument(
     "--coarse", type=int, nargs=2, metavar=("NX", "NY"), help=f"coarse cells{INSTEAD}"
 )
-options.add_argument("--tol", type=float, default=0.01, help="relative energy error to keep")
+options.add_argument(
+    "--tol", type=float, default=0.01, help="tolerance on the relative energy error"
+)
 args = options.parse_args()
 
 try:

@@ -4,6 +4,7 @@ The pages hold no markup for Sphinx, so that they read well as they are. This sc
 a folder of the same layout, and adds the contents, the docstrings and a page for each demo.
 """
 
+import argparse
 import importlib
 import inspect
 import re
@@ -12,6 +13,7 @@ import sys
 from pathlib import Path
 
 import demo_pages
+import demo_runs
 
 ROOT = Path(__file__).resolve().parents[2]
 BUILD = ROOT / "build/docs"
@@ -21,6 +23,8 @@ The examples use ``gms`` for the package, and ``msh``, ``V``, ``u``, ``v``, ``ka
 and ``bcs`` for a problem like that of the :doc:`tutorial </docs/tutorial>`, on 16 x 16 cells.
 """
 LINK = re.compile(r"(?<=\]\()(?!http)[^)#]+")
+# A public name that links to its source file, as in docs/api.md.
+SOURCE_LINK = re.compile(r"\[(`[\w.]+`)\]\(\.\./dolfinx_gmsfem/\S+?\.py\)")
 
 
 def contents(entries: list[str]) -> str:
@@ -33,12 +37,20 @@ def on_site(target: str) -> str:
     return re.sub(r"(demos/demo_\w+)\.py$", r"\1.md", target).replace("README.md", "index.md")
 
 
-def copy_page(page: Path, source: Path, children: list[str]) -> None:
-    """Copy a page, and the pictures and other files that it links to."""
-    text = LINK.sub(lambda link: on_site(link[0]), page.read_text())
+def write_page(page: Path, text: str, source: Path) -> None:
+    """Write a page for the site, and copy the pictures and other files that it links to.
+
+    Args:
+        page: The page's path in the repository, to which its links are relative.
+        text: Its Markdown.
+        source: The folder of the site's sources.
+    """
+    # On the site, links.py leads from a bare name to its docstring.
+    text = SOURCE_LINK.sub(r"\1", text)
+    text = LINK.sub(lambda link: on_site(link[0]), text)
     copy = source / on_site(page.relative_to(ROOT).as_posix())
     copy.parent.mkdir(parents=True, exist_ok=True)
-    copy.write_text(text + (contents(children) if children else ""))
+    copy.write_text(text)
     for target in LINK.findall(text):
         if not target.endswith(".md") and (page.parent / target).is_file():
             (copy.parent / target).parent.mkdir(parents=True, exist_ok=True)
@@ -63,7 +75,8 @@ def docstring_page(name: str) -> str:
 def stage(source: Path, demos: list[Path]) -> None:
     """Write the pages. The sidebar has the order of the tables that list them."""
     readme = ROOT / "README.md"
-    rows = "\n".join(re.findall(r"^\| \[.*?\)", readme.read_text(), re.M))
+    manual = readme.read_text().partition("\n## Manual\n")[2]
+    rows = "\n".join(re.findall(r"^\| \[.*?\)", manual, re.M))
     listed = LINK.findall((ROOT / "docs/demos.md").read_text())
     order = [Path(target).stem for target in listed if "/demo_" in target]
     children = {
@@ -72,26 +85,46 @@ def stage(source: Path, demos: list[Path]) -> None:
         ROOT / "docs/demos.md": [f"/demos/{name}" for name in order + [d.stem for d in demos]],
     }
     for page in [readme, ROOT / "CONTRIBUTING.md", *ROOT.glob("docs/*.md")]:
-        copy_page(page, source, children.get(page, []))
+        sidebar = contents(children[page]) if page in children else ""
+        write_page(page, page.read_text() + sidebar, source)
     (source / "api").mkdir()
     for name in MODULES:
         (source / f"api/{name}.rst").write_text(docstring_page(name))
 
 
 def main() -> int:
-    source, site = BUILD / "source", BUILD / "html"
+    parser = argparse.ArgumentParser(description="Build the manual in build/docs/html.")
+    parser.add_argument("--jobs", type=int, default=2, help="demos to run at once")
+    parser.add_argument(
+        "--reuse-runs",
+        action="store_true",
+        help="run only the demos whose own code has changed, even if the package has",
+    )
+    args = parser.parse_args()
+
+    source = BUILD / "source"
+    site = BUILD / "html"
+    runs = BUILD / "runs"
     for folder in (source, site):
         shutil.rmtree(folder, ignore_errors=True)
     demos = sorted(ROOT.glob("demos/demo_*.py"))
-    demo_pages.write(demos, BUILD / "runs", source / "demos")
+    faults = demo_runs.update(demos, runs, args.jobs, args.reuse_runs)
+    for demo in demos:
+        write_page(demo, demo_pages.page(demo, runs / demo.stem), source)
+        faults += demo_pages.copy_pictures(demo, runs / demo.stem, source / "demos" / demo.stem)
     stage(source, demos)
+    for fault in faults:
+        print(fault, file=sys.stderr)
 
     from sphinx.cmd.build import build_main
 
     options = ["--fail-on-warning", "--quiet", "--fresh-env", "--conf-dir", Path(__file__).parent]
     status = build_main([*map(str, [*options, "--doctree-dir", BUILD / "trees", source, site])])
-    print("The manual has warnings or errors." if status else f"The manual: {site / 'index.html'}")
-    return status
+    if status or faults:
+        print("The manual has warnings or errors.")
+        return 1
+    print(f"The manual: {site / 'index.html'}")
+    return 0
 
 
 if __name__ == "__main__":

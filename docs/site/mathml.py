@@ -1,0 +1,28 @@
+"""A Sphinx extension that typesets formulas as MathML while the site is built.
+
+Browsers draw MathML themselves, so the site loads no script from the network. LaTeX that docutils
+cannot convert is a warning, and so fails the build.
+"""
+
+from docutils import nodes
+from docutils.utils.math import MathError
+from docutils.utils.math.latex2mathml import tex2mathml
+from sphinx.application import Sphinx
+from sphinx.util import logging
+from sphinx.writers.html5 import HTML5Translator
+
+
+def write_formula(writer: HTML5Translator, node: nodes.math | nodes.math_block) -> None:
+    """Append the MathML of an inline or displayed formula to the page."""
+    displayed = isinstance(node, nodes.math_block)
+    try:
+        markup = tex2mathml(node.astext(), as_block=displayed)
+    except MathError as error:
+        logging.getLogger(__name__).warning(f"{error} in ${node.astext()}$", location=node)
+        raise nodes.SkipNode from None
+    writer.body.append(f'<div class="formula">{markup}</div>' if displayed else markup)
+    raise nodes.SkipNode
+
+
+def setup(app: Sphinx) -> None:
+    app.add_html_math_renderer("mathml", (write_formula, None), (write_formula, None))
