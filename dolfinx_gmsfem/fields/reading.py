@@ -1,6 +1,7 @@
 """Reading a field from a file of any supported format."""
 
 import io
+import itertools
 import os
 from collections.abc import Sequence
 from contextlib import suppress
@@ -9,12 +10,13 @@ from typing import BinaryIO
 
 import numpy as np
 
-from dolfinx_gmsfem.fields.eclipse.syntax import is_deck
+from dolfinx_gmsfem.fields.eclipse.binary import is_eclipse_output
+from dolfinx_gmsfem.fields.foreign import refuse_binary_format, refuse_text_format
 from dolfinx_gmsfem.fields.formats.binary import binary_reader
-from dolfinx_gmsfem.fields.formats.foreign import refuse_binary_format, refuse_text_format
-from dolfinx_gmsfem.fields.formats.grdecl import read_eclipse
-from dolfinx_gmsfem.fields.formats.grids import read_grid
+from dolfinx_gmsfem.fields.formats.grdecl import is_grdecl, read_binary_grdecl, read_grdecl
+from dolfinx_gmsfem.fields.formats.grids import is_grid, read_grid
 from dolfinx_gmsfem.fields.formats.table import read_table
+from dolfinx_gmsfem.fields.request import Request
 from dolfinx_gmsfem.fields.shapes import Shape, as_shape, reshaped
 from dolfinx_gmsfem.fields.text.decoding import RAW_BINARY, pieces
 from dolfinx_gmsfem.fields.text.excerpt import Excerpt, NeedsWholeText
@@ -79,7 +81,13 @@ def _read_stream(
     if reader := binary_reader(head, path.suffix.lower()):
         stream.seek(0)
         return reshaped(reader(stream.read(), keyword), shape)
+    request = Request(shape, keyword, decimal, None)
+    if is_eclipse_output(head):
+        return read_binary_grdecl(stream, request)
     refuse_binary_format(head)
+    start = "".join(itertools.islice(pieces(stream), 2))
+    if not is_grid(start) and is_grdecl(stream, start, path.suffix.lower()):
+        return read_grdecl(stream, request)
     with suppress(NeedsWholeText):
         return _read_text(Excerpt(pieces(stream), decimal), path, shape, keyword, decimal)
     return _read_text(Excerpt(pieces(stream), decimal, cut=False), path, shape, keyword, decimal)
@@ -92,8 +100,6 @@ def _read_text(
     try:
         if (field := read_grid(excerpt, shape, keyword, decimal)) is not None:
             return field
-        if is_deck(excerpt.text, suffix):
-            return read_eclipse(excerpt, shape, keyword, decimal)
         refuse_text_format(excerpt.text)
         return read_table(excerpt, path.name.lower(), shape, keyword, decimal)
     except ValueError as error:

@@ -1,78 +1,96 @@
 """The lines of a deck in reading order, with each INCLUDE replaced by its file."""
 
+import io
 import re
 from collections.abc import Iterator
 from pathlib import Path
-from typing import NamedTuple
 
-from dolfinx_gmsfem.fields.eclipse.syntax import is_banner, split_line
-from dolfinx_gmsfem.fields.text.decoding import decode
+from dolfinx_gmsfem.fields.eclipse.binary import HEAD_BYTES, is_eclipse_output
+from dolfinx_gmsfem.fields.eclipse.entries import Entry
+from dolfinx_gmsfem.fields.eclipse.syntax import Line, read_lines, unquoted
+from dolfinx_gmsfem.fields.foreign import foreign_kind
+from dolfinx_gmsfem.fields.text.decoding import BinaryData, pieces
 
-_QUOTES = str.maketrans("\u2018\u2019\u201c\u201d", "''\"\"")
 # An unquoted name may hold slashes, so only one at its end closes the record.
-_FILE_NAME = re.compile(r"""\s*(?:'([^']*)'|"([^"]*)"|([^\s'"]+?)(?=/?(?:\s|$)))\s*(/|--|$)""")
-
-
-class Line(NamedTuple):
-    """A line that is not blank, split by `split_line`."""
-
-    path: Path
-    number: int
-    text: str
-    tokens: list[str]
-    slashes: int
-
-    @property
-    def place(self) -> str:
-        return f"{self.path}: line {self.number}"
-
-    @property
-    def word(self) -> str:
-        """The first token, in capitals."""
-        return self.tokens[0].upper() if self.tokens else ""
+_NAME = r"""\s*(?:'([^']*)'|"([^"]*)"|([^\s'"]+?)(?=/?(?:\s|$)))"""
+# IMPORT and GDFILE may go on to say whether the file is formatted, which its content shows too.
+_FORMAT = r"""(?:\s+['"]?(?i:F|U|(?:UN)?FORMAT(?:TED)?|1\*) *['"]?)?"""
+_END = r"\s*(/|--|$)"
+_RECORDS = {
+    "INCLUDE": re.compile(_NAME + _END),
+    "IMPORT": re.compile(_NAME + _FORMAT + _END),
+    "GDFILE": re.compile(_NAME + _FORMAT + _END),
+}
+# The mesh needs nothing from these sections.
+_OPTIONAL_SECTIONS = ("PROPS", "REGIONS", "SOLUTION")
 
 
 class Includes:
-    """Follows the INCLUDE keywords of one deck. Its reader may change the members as it goes."""
+    """Follows the keywords INCLUDE, IMPORT and GDFILE of one deck.
+
+    Attributes:
+        root: The file of the deck.
+        missing: A message for each file of a later section that was not found.
+    """
 
     def __init__(self, root: Path) -> None:
         self.root = root
-        #: The folders that PATHS has named.
-        self.aliases: dict[str, str] = {}
-        #: Whether a missing file is an error. If not, its message joins ``missing``.
-        self.required = True
         self.missing: list[str] = []
+        self._aliases: dict[str, str] = {}
+        self._section = ""
 
-    def lines(self, *chain: Path) -> Iterator[Line]:
-        """Yield the lines of the last file in a chain of inclusions; by default, of the deck."""
-        chain = chain or (self.root,)
+    def notice(self, entry: Entry) -> None:
+        """Take note of a keyword's section, and of the folders that PATHS names."""
+        self._section = entry.section
+        for record in entry.records if entry.name == "PATHS" else []:
+            alias, *folder = (token for line in record for token in line.tokens)
+            self._aliases[unquoted(alias).upper()] = unquoted(" ".join(folder))
+
+    def lines(self) -> Iterator[Line]:
+        """Yield the lines of the deck. A binary file comes as one line with its `binary_file`."""
+        return self._lines_of([self.root])
+
+    def _lines_of(self, chain: list[Path]) -> Iterator[Line]:
+        """Yield the lines of the last in a chain of files, each of which includes the next."""
         lines = _file_lines(chain[-1])
-        unclosed = False
+        slash_is_due = False
         for line in lines:
-            closes_include, unclosed = unclosed and not line.tokens, False
-            if line.word == "ENDINC":
+            closes_record = slash_is_due and not line.tokens
+            slash_is_due = False
+            word = line.word
+            if word == "ENDINC":
                 return
-            if line.word == "INCLUDE":
-                name, unclosed = _file_name(line, lines)
-                if path := self._find(name, line):
-                    if any(path.samefile(parent) for parent in chain):
-                        raise ValueError(f"{line.place}: {name!r} includes itself")
-                    yield from self.lines(*chain, path)
-            elif not closes_include:
+            if word in _RECORDS and not line.binary_file:
+                name, slash_is_due = _file_name(line, lines)
+                path = self._find(name, line)
+                if path is None:
+                    continue
+                if word != "INCLUDE":
+                    yield line._replace(tokens=[word], slashes=0, binary_file=path)
+                elif any(path.samefile(parent) for parent in chain):
+                    raise ValueError(f"{line.place}: {name!r} includes itself")
+                else:
+                    yield from self._lines_of([*chain, path])
+            elif not closes_record:
                 yield line
 
-    def _find(self, name: str, line: Line) -> Path | None:
-        """Look beside the deck, as Eclipse does, and then beside the including file."""
-        spelled = re.sub(r"\$([\w-]+)", lambda m: self.aliases.get(m[1].upper(), m[0]), name)
-        relative = Path(spelled.replace("\\", "/"))
-        for folder in (self.root.parent, line.path.parent):
-            found = _matches(folder, relative)
-            if len(found) > 1:
-                raise ValueError(f"{line.place}: {name!r} may mean {found[0]} or {found[1]}")
-            if found:
-                return found[0]
-        message = f"{line.place}: found no file {name!r} to INCLUDE from {self.root.parent}"
-        if self.required:
+    def _find(self, name: str, keyword: Line) -> Path | None:
+        """Return the file that a keyword names, or None if it is missing and not needed.
+
+        It is sought beside the deck, as Eclipse does, and then beside the including file.
+        """
+        spelled = re.sub(r"\$([\w-]+)", lambda m: self._aliases.get(m[1].upper(), m[0]), name)
+        suffixes = ("", ".EGRID", ".FEGRID") if keyword.word == "GDFILE" else ("",)
+        for folder in (self.root.parent, (keyword.path or self.root).parent):
+            for suffix in suffixes:
+                found = _matches(folder, Path(spelled.replace("\\", "/") + suffix))
+                if len(found) > 1:
+                    raise ValueError(f"{keyword.place}: {name!r} may mean {found[0]} or {found[1]}")
+                if found:
+                    return found[0]
+        purpose = "for GDFILE" if keyword.word == "GDFILE" else f"to {keyword.word}"
+        message = f"{keyword.place}: found no file {name!r} {purpose} from {self.root.parent}"
+        if self._section not in _OPTIONAL_SECTIONS:
             raise ValueError(message)
         self.missing.append(message)
         return None
@@ -88,46 +106,36 @@ def _matches(folder: Path, relative: Path) -> list[Path]:
         if part in ("..", relative.anchor):
             paths = [path / part for path in folders]
         else:
-            paths = [
-                p for path in folders for p in path.iterdir() if p.name.lower() == part.lower()
-            ]
+            children = (child for path in folders for child in path.iterdir())
+            paths = [child for child in children if child.name.lower() == part.lower()]
     return sorted(path for path in paths if path.is_file())
 
 
 def _file_name(keyword: Line, lines: Iterator[Line]) -> tuple[str, bool]:
-    """Return the name after an INCLUDE, and whether its slash is still to come."""
-    rest = keyword.text.lstrip()[len("INCLUDE") :]
+    """Return the name after INCLUDE, IMPORT or GDFILE, and whether its slash is still to come."""
+    rest = keyword.text.lstrip()[len(keyword.word) :]
     if len(keyword.tokens) == 1 and not keyword.slashes:
         rest = next((line.text for line in lines), "")
-    match = _FILE_NAME.match(rest)
+    match = _RECORDS[keyword.word].match(rest)
     name = (match[1] or match[2] or match[3] or "").strip() if match else ""
     if not match or name in ("", "/"):
-        raise ValueError(f"{keyword.place}: INCLUDE needs one file name in quotes, and a /")
+        raise ValueError(f"{keyword.place}: {keyword.word} needs one file name in quotes, and a /")
     return name, match[4] != "/"
 
 
 def _file_lines(path: Path) -> Iterator[Line]:
-    """Yield the lines of one file, without its title and what SKIP leaves out."""
+    """Return the lines of one file. Those of a binary Eclipse file are one IMPORT of it."""
+    data = path.read_bytes()
+    head = data[:HEAD_BYTES]
+    if is_eclipse_output(head):
+        return iter([Line(path, 0, "", ["IMPORT"], binary_file=path)])
+    if kind := foreign_kind(head):
+        raise ValueError(f"{path}: this is {kind}, and no Eclipse deck or grid")
     try:
-        text = decode(path.read_bytes())
+        return read_lines(list(pieces(io.BytesIO(data))), path)
+    except BinaryData as error:
+        raise ValueError(
+            f"{path}: line {error.line}: found binary data, but this is no EGRID or binary GRDECL"
+        ) from None
     except ValueError as error:
         raise ValueError(f"{path}: {error}") from None
-    title_line = skip_line = 0
-    for number, content in enumerate(text.split("\n"), 1):
-        content = content if content.isascii() else content.translate(_QUOTES)
-        line = Line(path, number, content, *split_line(content))
-        if not line.slashes and all(map(is_banner, line.tokens)):
-            continue
-        # A title may be blank, and then the next keyword follows further down.
-        is_title = title_line and (number == title_line or len(line.tokens) > 1)
-        title_line, word = 0, line.word
-        if is_title:
-            continue
-        if skip_line or word in ("SKIP", "SKIP100", "ENDSKIP"):
-            skip_line = 0 if word == "ENDSKIP" else skip_line or number
-        elif word == "TITLE":
-            title_line = number + 1 if len(line.tokens) == 1 else 0
-        elif word != "SKIP300":  # That hides lines from the compositional simulator only.
-            yield line
-    if skip_line:
-        raise ValueError(f"{path}: line {skip_line}: SKIP has no ENDSKIP in its file")

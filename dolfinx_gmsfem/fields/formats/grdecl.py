@@ -1,226 +1,223 @@
-"""The meaning of Eclipse keywords: the grid's size, arrays, COPY and MULTIPLY."""
+"""One array from an Eclipse file, text or binary, with the COPY and MULTIPLY that act on it."""
 
 import math
 import re
-from collections.abc import Iterator
-from typing import NamedTuple
+from collections.abc import Iterable, Iterator
+from typing import BinaryIO, NamedTuple
 
 import numpy as np
 
-from dolfinx_gmsfem.fields.eclipse.syntax import (
-    EDITS,
-    MAX_VALUES,
-    USE_DECK,
-    Keyword,
-    Record,
-    is_name,
-    is_numeric,
-    items,
-    parse_deck,
-    split_repeat,
-    unquoted,
-)
+from dolfinx_gmsfem.fields.eclipse import keywords
+from dolfinx_gmsfem.fields.eclipse.binary import read_binary_entries
+from dolfinx_gmsfem.fields.eclipse.edits import Edit, read_edits
+from dolfinx_gmsfem.fields.eclipse.entries import Entry, read_entries
+from dolfinx_gmsfem.fields.eclipse.geometry import grid_shape
+from dolfinx_gmsfem.fields.eclipse.syntax import Line, is_numeric, read_lines, unquoted
+from dolfinx_gmsfem.fields.eclipse.values import read_values
+from dolfinx_gmsfem.fields.memory import BEYOND_LIMIT, MAX_CELLS
 from dolfinx_gmsfem.fields.names import choose
+from dolfinx_gmsfem.fields.request import Request
 from dolfinx_gmsfem.fields.shapes import Shape, reshaped
-from dolfinx_gmsfem.fields.text.decoding import Row
-from dolfinx_gmsfem.fields.text.excerpt import Excerpt
-from dolfinx_gmsfem.fields.text.numbers import to_float, to_floats
+from dolfinx_gmsfem.fields.text.decoding import pieces
 
-_GRID = ("SPECGRID", "DIMENS")
+_USE_DECK = "read a whole deck with fields.read_deck"
 _GRID_ARRAYS = {"ACTNUM", "DX", "DY", "DZ", "DXV", "DYV", "DZV", "TOPS", "DEPTHZ"}
-# These hold numbers, but not one a cell.
-_NOT_ARRAYS = {*_GRID, "BOX", "COORD", "COORDSYS", "ZCORN", "MAPAXES", "PINCH", "MINPV", "START"}
+# These hold numbers, but not one for each cell.
+_NOT_ARRAYS = {
+    *keywords.SETTINGS,
+    *keywords.WITH_WORDS,
+    *("COORD", "COORDSYS", "ZCORN", "ADDZCORN", "MAPAXES", "START", "CARFIN"),
+}
+# These bring in data from elsewhere, or change what the data in the file refer to.
+_REFUSED = {"INCLUDE", "IMPORT", *keywords.LOCAL_GRIDS}
+
+# A slash that closes a record, unlike those in a comment, a date or a unit such as m2/s.
+_CLOSING_SLASH = re.compile(
+    r"^(?:(?!--|[#%!]).)*?(?<![^\s\d.*'])(?<![A-Za-z]\d)/[ \t]*(?:--.*)?$|^[ \t]*/ ", re.MULTILINE
+)
+_GRID_KEYWORD = re.compile(r"^[ \t]*(PERM[XYZ]|SPECGRID|DIMENS)[ \t]*(--.*)?$", re.M | re.I)
+_SCAN_BYTES = 2**18
 
 
 class _Step(NamedTuple):
-    """One record that sets or changes the array ``target``."""
+    """One keyword, or one of its records, that sets or may change an array.
 
-    keyword: str
+    Attributes:
+        target: The name of the array.
+        entry: The keyword.
+        line: The first line of the data.
+        edit: The record, if the keyword is one that edits arrays.
+        obstacle: Why the step cannot be followed, such as ``"BOX"``, if it cannot.
+    """
+
     target: str
-    record: Record
-    source: str = ""
-    #: The record whose cell ranges apply, if any.
-    ranges: Record | None = None
-    #: The line of the BOX in force, if any.
-    box_line: int | None = None
+    entry: Entry
+    line: Line
+    edit: Edit | None = None
+    obstacle: str | None = None
 
 
-def read_eclipse(
-    excerpt: Excerpt, shape: Shape | None, keyword: str | None, decimal: str | None
-) -> np.ndarray:
-    """Return an array as it stands at the end of an Eclipse file."""
-    deck = parse_deck(excerpt.text)
-    steps = list(_steps(deck))
-    names = dict.fromkeys(s.target for s in steps if s.keyword in (s.target, *EDITS))
-    if keyword is None and names and _GRID_ARRAYS.issuperset(names):
+def is_grdecl(stream: BinaryIO, head: str, suffix: str) -> bool:
+    """Tell Eclipse keywords from a table.
+
+    Args:
+        stream: The open file.
+        head: The start of its text.
+        suffix: The suffix of its name, in small letters.
+    """
+    if suffix == ".grdecl":
+        return True
+    # A file that was cut short before its first slash must not pass for a table.
+    if suffix not in (".csv", ".tsv") and _GRID_KEYWORD.search(head):
+        return True
+    stream.seek(0)
+    if not any(b"/" in chunk for chunk in iter(lambda: stream.read(_SCAN_BYTES), b"")):
+        return False
+    return any("/" in piece and _CLOSING_SLASH.search(piece) for piece in pieces(stream))
+
+
+def read_grdecl(stream: BinaryIO, request: Request) -> np.ndarray:
+    """Return an array as it stands at the end of a text file of Eclipse keywords."""
+    entries = list(read_entries(_refusing(read_lines(pieces(stream), None))))
+    for entry in entries:
+        if entry.unclosed:
+            raise ValueError(entry.unclosed)
+    return _read_array(entries, request)
+
+
+def read_binary_grdecl(stream: BinaryIO, request: Request) -> np.ndarray:
+    """Return an array of a binary GRDECL file, or ACTNUM of an EGRID file."""
+    return _read_array(read_binary_entries(stream, None, ""), request)
+
+
+def _refusing(lines: Iterable[Line]) -> Iterator[Line]:
+    """Yield the lines of a file, up to a keyword that only `read_deck` can follow."""
+    for line in lines:
+        if line.word in _REFUSED:
+            raise ValueError(
+                f"{line.place}: {line.word} is not supported, and may change the values; "
+                + _USE_DECK
+            )
+        yield line
+
+
+def _read_array(entries: list[Entry], request: Request) -> np.ndarray:
+    """Return the requested array, from the keywords of a file."""
+    decimal = request.decimal or "."
+    steps = list(_steps(entries, decimal))
+    names = dict.fromkeys(s.target for s in steps if s.edit or s.target == s.entry.name)
+    if request.keyword is None and names and _GRID_ARRAYS.issuperset(names):
         raise ValueError(
             f"it holds a grid and no permeability; pass keyword= with one of: {', '.join(names)}"
         )
-    name = choose(names, keyword)
+    if not names and any(entry.name == "ZCORN" for entry in entries):
+        raise ValueError(f"it holds a grid and no array; {_USE_DECK}")
+    name = choose(names, request.keyword)
     steps = _needed(steps, name)
-    grid = _grid(deck) or shape
-    if grid is None:
-        count = _count(steps[0].record) + excerpt.values_cut(steps[0].record)
-        raise ValueError(
-            f"line {steps[0].record[0].line}: {steps[0].target} has {count} "
-            "values, but no SPECGRID or DIMENS gives the grid; pass shape=(nz, ny, nx)"
-        )
-    if math.prod(grid) > MAX_VALUES:
-        raise ValueError(f"a grid of shape {grid} is beyond the limit of {MAX_VALUES:,} cells")
+    grid = grid_shape(entries, decimal) or request.shape
+    if grid is not None and math.prod(grid) > MAX_CELLS:
+        raise ValueError(f"a grid of shape {grid} {BEYOND_LIMIT}")
 
     arrays: dict[str, np.ndarray] = {}
     for step in steps:
-        if step.keyword == step.target:
-            arrays[step.target] = _array(excerpt, step, grid, decimal or ".")
+        if step.edit:
+            _apply(step.edit, arrays)
         else:
-            _edit(arrays, step, grid, decimal or ".")
+            arrays[step.target] = _listed_values(step, grid, decimal)
     if not np.isfinite(arrays[name]).all():
-        raise ValueError(f"line {steps[-1].record[0].line}: {name} is unset in some cells")
-    return reshaped(arrays[name], shape)
+        raise ValueError(_at(steps[-1].line, f"{name} is unset in some cells"))
+    return reshaped(arrays[name], request.shape)
 
 
-def _steps(deck: list[Keyword]) -> Iterator[_Step]:
+def _steps(entries: list[Entry], decimal: str) -> Iterator[_Step]:
     """Yield all that the file does to any array, in order."""
-    box_line = None
-    for name, line, records in deck:
+    box = None
+    for entry in entries:
+        name = entry.name
+        records = [record for record in entry.records + entry.stray if record]
+        first = records[0][0] if records else entry.line
+        steps = []
         if name in ("BOX", "ENDBOX"):
-            box_line = line if name == "BOX" else None
-        elif name in EDITS:
-            ranges = None
-            for record in records:
-                tokens = _edit_tokens(name, record)
-                # A record with no ranges of its own takes those of the record before.
-                ranges = record if any(not t.endswith("*") for t in tokens[2:]) else ranges
-                source = tokens[0] if name == "COPY" else ""
-                yield _Step(name, tokens[EDITS[name]], record, source, ranges, box_line)
+            box = entry if name == "BOX" else None
+        elif name in keywords.EDITS:
+            entry.check_stray()
+            obstacle = None if name in ("COPY", "MULTIPLY") else name
+            edits = read_edits(entry, decimal)
+            steps = [_Step(edit.target, entry, edit.line, edit, obstacle) for edit in edits]
         elif name in _NOT_ARRAYS:
             continue
-        elif records and is_numeric(records[0][0].cells[0]):
+        elif entry.values is not None or is_numeric(first.word) or name in keywords.PERMEABILITIES:
             if len(records) > 1:
-                yield _Step(f"{name} with data after its closing /", name, records[1])
-            yield _Step(name, name, records[0], box_line=box_line)
-        elif name in ("PERMX", "PERMY", "PERMZ"):
-            yield _Step(name, name, records[0] if records else [Row(line, [])])
+                obstacle = f"{name} with data after its closing /"
+                yield _Step(name, entry, records[1][0], obstacle=obstacle)
+            steps = [_Step(name, entry, first)]
         else:
             # An unknown keyword may change any array that it names.
-            for record in records:
-                for token in (token for row in record for token in row.cells):
-                    yield _Step(name, unquoted(token), record)
-
-
-def _edit_tokens(name: str, record: Record) -> list[str]:
-    """Return the tokens of a record that edits an array, if it is clear which array that is."""
-    tokens = [unquoted(token) for row in record for token in row.cells]
-    where = f"line {record[0].line}: this record of {name}"
-    if len(tokens) < 2:
-        raise ValueError(f"{where} is incomplete")
-    for token in tokens[: EDITS[name] + 1]:
-        if not is_name(token):
-            raise ValueError(f"{where} has {token[:40]!r} for the name of an array")
-    if not name.startswith("OPERATE"):
-        for token in tokens[EDITS[name] + 1 :]:
-            if len(token) > 1 and is_name(token):
-                raise ValueError(f"{where} has {token[:40]!r} for a number; is a / missing?")
-    return tokens
+            for line in (line for record in records for line in record):
+                for token in line.tokens:
+                    yield _Step(unquoted(token).upper(), entry, line, obstacle=name)
+        for step in steps:
+            yield step._replace(line=box.line, obstacle="BOX") if box else step
 
 
 def _needed(steps: list[_Step], name: str) -> list[_Step]:
-    """Keep the steps that the array ``name`` depends on, and refuse those not supported."""
-    names, needed = {name}, []
+    """Return the steps that the array ``name`` depends on, and refuse those not supported."""
+    names = {name}
+    needed = []
     for step in reversed(steps):
         if step.target not in names:
             continue
-        if step.box_line or step.keyword not in (step.target, "COPY", "MULTIPLY"):
-            line, keyword = (
-                (step.box_line, "BOX") if step.box_line else (step.record[0].line, step.keyword)
-            )
+        if step.obstacle:
             raise ValueError(
-                f"line {line}: {keyword} would change {name}, and is not supported; "
-                f"only COPY and MULTIPLY are; {USE_DECK}"
+                f"{step.line.place}: {step.obstacle} would change {name}, and is not supported; "
+                f"only COPY and MULTIPLY are; {_USE_DECK}"
             )
-        names.add(step.source or name)
+        if step.edit and step.edit.source:
+            names.add(step.edit.source)
         needed.append(step)
     return needed[::-1]
 
 
-def _grid(deck: list[Keyword]) -> Shape | None:
-    """Return the shape that SPECGRID or DIMENS gives."""
-    grid = None
-    for name, line, records in deck:
-        if name in _GRID:
-            sizes = items(records[0] if records else [], 5)[:3]
-            found = tuple(_index(size, line, MAX_VALUES) for size in reversed(sizes))
-            if grid not in (None, found):
-                raise ValueError(f"line {line}: {name} gives the shape {found}, after {grid}")
-            if math.prod(grid := found) > MAX_VALUES:
-                raise ValueError(f"line {line}: {name} is beyond the limit of {MAX_VALUES:,} cells")
-    return grid
+def _listed_values(step: _Step, grid: Shape | None, decimal: str) -> np.ndarray:
+    """Return the values that a keyword lists.
+
+    Args:
+        step: The keyword.
+        grid: The shape of the result, or None if neither the file nor the user gives one.
+        decimal: The decimal mark.
+    """
+    size = math.prod(grid) if grid else 0
+    values, count = read_values(step.entry, size, decimal, allow_gaps=False)
+    if count > MAX_CELLS:
+        raise ValueError(_at(step.line, f"{step.target} {BEYOND_LIMIT}"))
+    if grid is None:
+        cause = "no SPECGRID or DIMENS gives the grid; pass shape=(nz, ny, nx)"
+        raise ValueError(_at(step.line, f"{step.target} has {count} values, but {cause}"))
+    if count != size:
+        record = step.entry.records[0] if step.entry.records else []
+        last = record[-1].single_lines()[-1] if record else step.line
+        cause = f"{step.target} ends after {count} values, but shape {grid} needs {size}"
+        raise ValueError(_at(last, cause))
+    return values.reshape(grid)
 
 
-def _index(item: str, line: int, limit: int) -> int:
-    if not re.fullmatch(r"[0-9]{1,18}", item) or not 1 <= int(item) <= limit:
-        raise ValueError(f"line {line}: {item[:40]!r} is not a whole number from 1 to {limit:,}")
-    return int(item)
+def _apply(edit: Edit, arrays: dict[str, np.ndarray]) -> None:
+    """Apply one record of COPY or MULTIPLY to the arrays."""
+    subject = f"{edit.line.place}: {edit.entry.name}"
+    if edit.source not in arrays:
+        raise ValueError(f"{subject} uses {edit.source!r} before it has values")
+    source = arrays[edit.source]
+    if edit.ranges and source.ndim != 3:
+        raise ValueError(f"{subject} has cell ranges, which need all of shape=(nz, ny, nx)")
+    cells = edit.box(source.shape) or ...
+    if edit.target not in arrays:
+        arrays[edit.target] = np.full(source.shape, np.nan)
+    target = arrays[edit.target]
+    target[cells] = edit.new_values(target[cells], source[cells])
+    if np.isinf(target[cells]).any():
+        raise ValueError(f"{subject} makes {edit.target} too large for a float")
 
 
-def _count(record: Record) -> int:
-    return sum(split_repeat(token, line)[0] for line, tokens in record for token in tokens)
-
-
-def _array(excerpt: Excerpt, step: _Step, grid: Shape, decimal: str) -> np.ndarray:
-    """Convert the record of an array, and expand its repeats once their total is known to fit."""
-    counts: list[int] = []
-    rows = []
-    for line, tokens in step.record:
-        repeats = [split_repeat(token, line) for token in tokens]
-        for token, (_, value) in zip(tokens, repeats, strict=True):
-            if not value:
-                raise ValueError(f"line {line}: {token!r} leaves cells of {step.target} empty")
-            if "," in value and decimal == ".":
-                raise ValueError(
-                    f"line {line}: {token[:40]!r} has a comma; separate values by spaces, "
-                    "and pass decimal=',' for decimal commas"
-                )
-        counts += [count for count, _ in repeats]
-        rows.append(Row(line, [value for _, value in repeats]))
-    if (total := sum(counts) + excerpt.values_cut(rows)) != math.prod(grid):
-        to_floats(rows, decimal)  # A damaged number says more than the count.
-        raise ValueError(
-            f"line {rows[-1].line}: {step.target} ends after {total} values, "
-            f"but shape {grid} needs {math.prod(grid)}"
-        )
-    return excerpt.floats(rows, decimal, counts).reshape(grid)
-
-
-def _edit(arrays: dict[str, np.ndarray], step: _Step, grid: Shape, decimal: str) -> None:
-    """Apply one record of COPY or MULTIPLY."""
-    line = step.record[0].line
-    source, operand = items(step.record, 8)[:2]
-    if source not in arrays:
-        raise ValueError(f"line {line}: {step.keyword} uses {source!r} before it has values")
-    box = _box(step.ranges, grid) if step.ranges else ...
-    if step.keyword == "COPY":
-        if step.target not in arrays:
-            arrays[step.target] = np.full(grid, np.nan)
-        arrays[step.target][box] = arrays[source][box]
-        return
-    try:
-        with np.errstate(over="raise", under="ignore"):
-            arrays[source][box] *= to_float(operand, line, decimal)
-    except FloatingPointError:
-        raise ValueError(f"line {line}: MULTIPLY makes {source} too large for a float") from None
-
-
-def _box(record: Record, grid: Shape) -> tuple[slice, ...]:
-    """Convert the ranges i1 i2 j1 j2 k1 k2, which count from 1 and include both ends."""
-    line = record[0].line
-    if len(grid) != 3:
-        raise ValueError(f"line {line}: cell ranges need all three axes in shape=(nz, ny, nx)")
-    ends = items(record, 8)[2:]
-    box = []
-    for first, last, size in zip(ends[::2], ends[1::2], reversed(grid), strict=True):
-        low, high = _index(first or "1", line, size), _index(last or str(size), line, size)
-        if low > high:
-            raise ValueError(f"line {line}: the cell range from {low} to {high} is empty")
-        box.append(slice(low - 1, high))
-    return tuple(reversed(box))
+def _at(line: Line, message: str) -> str:
+    """Return a message with its line in front. Data from a binary file have no line."""
+    return f"{line.place}: {message}" if line.place else message

@@ -46,6 +46,13 @@ def read_grid(
     return reshaped(array, shape)
 
 
+def is_grid(text: str) -> bool:
+    """Tell whether a text starts with the header of a raster or a GSLIB file."""
+    head = _head(text)
+    words = [row.cells[0].lower() for row in head]
+    return bool({"dsaa", "nrows", "south"} & set(words)) or _gslib_start(head) is not None
+
+
 def _head(text: str) -> list[Row]:
     """Return the words of the first lines, as spreadsheets may have saved them."""
     rows = []

@@ -5,7 +5,7 @@ import re
 
 import numpy as np
 
-from dolfinx_gmsfem.fields.formats.foreign import nodata_values, refuse_scaling
+from dolfinx_gmsfem.fields.foreign import nodata_values, refuse_scaling
 from dolfinx_gmsfem.fields.names import POINTS, canonical, choose, refuse_keyword, refuse_points
 from dolfinx_gmsfem.fields.shapes import Shape, refuse_holes, reshaped, squeezed
 from dolfinx_gmsfem.fields.text.decoding import Row

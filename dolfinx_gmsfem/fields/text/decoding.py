@@ -32,13 +32,19 @@ class Row(NamedTuple):
     cells: list[str]
 
 
-def decode(data: bytes) -> str:
-    """Return a file's text, with plain line ends and no byte-order marks."""
-    return "".join(pieces(io.BytesIO(data)))
+class BinaryData(ValueError):
+    """A file that was taken for text has binary data on ``line``."""
+
+    def __init__(self, line: int) -> None:
+        super().__init__(
+            f"line {line}: found binary data, but this is no .npy, .npz, .mat or binary Eclipse "
+            f"file. {RAW_BINARY}"
+        )
+        self.line = line
 
 
 def pieces(stream: BinaryIO) -> Iterator[str]:
-    """Yield the text that `decode` returns, in pieces of whole lines."""
+    """Yield a file's text in pieces of whole lines, with plain line ends and no byte-order mark."""
     stream.seek(0)
     head = stream.read(4096)
     stream.seek(0)
@@ -52,10 +58,7 @@ def pieces(stream: BinaryIO) -> Iterator[str]:
             binary = line == 1 and len(_CONTROL.findall(piece)) > len(piece) / 50
             if binary or "\0" in piece:
                 line += piece.count("\n", 0, max(piece.find("\0"), 0))
-                raise ValueError(
-                    f"line {line}: found binary data, but this is no .npy, .npz or .mat file. "
-                    + RAW_BINARY
-                )
+                raise BinaryData(line)
             yield piece
             count = max(piece.count("\n"), 1)
             size, line = max(_PIECE, _PIECE_LINES * len(piece) // count), line + count
@@ -63,7 +66,8 @@ def pieces(stream: BinaryIO) -> Iterator[str]:
         hint = "" if head.startswith(tuple(_MARKS)) else f". {RAW_BINARY}"
         raise ValueError(f"the file is cut short or damaged: {error}{hint}") from None
     finally:
-        file.detach()
+        if not stream.closed:  # A reader that stops early may close it first.
+            file.detach()
 
 
 def _tidied(text: str) -> str:

@@ -23,11 +23,6 @@ _SIGNATURES = [
     (rb"DS[BR]B", "a binary Surfer grid", "Save it as a text grid (DSAA)"),
     (rb"\x1f\x8b\x08|BZh\d1AY|\xfd7zXZ", "a compressed file", "Unpack it first"),
     (rb"\xd0\xcf\x11\xe0", "a spreadsheet", "Save it as CSV"),
-    (
-        rb"\0\0\0\x10[A-Z][ -~]{7}(?s:.{4})(?:INTE|REAL|DOUB|CHAR|LOGI)",
-        "a binary Eclipse file",
-        "Export it as text (GRDECL), or read its deck with fields.read_deck",
-    ),
 ]
 
 _MESH = f"Load it with pyvista.read, reshape it to (nz, ny, nx), {_PASS}"
@@ -77,6 +72,11 @@ _NODATA = re.compile(
     rf"[ \t\",;=:]+(?:(?:is|are|as) )?({_NUMBER})(?![\w.])(?! *[a-z%])",
     re.IGNORECASE,
 )
+
+
+def foreign_kind(head: bytes) -> str | None:
+    """Return the kind of binary file, such as "a TIFF image", that starts with these bytes."""
+    return next((kind for signature, kind, _ in _SIGNATURES if re.match(signature, head)), None)
 
 
 def refuse_binary_format(head: bytes) -> None:
