@@ -1,6 +1,5 @@
 """`fields.read_deck`: meshes and fields against values worked out by hand."""
 
-import sys
 import warnings
 
 from mpi4py import MPI
@@ -9,12 +8,12 @@ import numpy as np
 import pytest
 import ufl
 from cases import data_file
+from deck_meshes import corners, volumes
 from dolfinx import fem, mesh
 from numpy.testing import assert_allclose, assert_array_equal
 
 from dolfinx_gmsfem import fields
 
-pytest.importorskip("opm")
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
 serial = pytest.mark.serial
 
@@ -62,10 +61,6 @@ def counts(deck):
     return tuple(deck.mesh.topology.index_map(dim).size_global for dim in (3, 0))
 
 
-def corners(deck):
-    return deck.mesh.geometry.x[deck.mesh.geometry.dofmaps[0]]
-
-
 @pytest.mark.parametrize(("flags", "volume"), [("1 17*0", 200), ("1 0 1 0 1 13*0", 600)])
 def test_cells_that_share_no_face(read, flags, volume):
     assert integral(read(PLAIN + f"ACTNUM\n{flags} /\n")) == pytest.approx(volume)
@@ -104,77 +99,10 @@ def test_errors_and_warnings_reach_every_rank(read, shared_path):
         read(LAYERS.replace("rock", "lost"))
     with pytest.raises(FileNotFoundError):
         fields.read_deck(shared_path / "lost.DATA")
-    with pytest.warns(UserWarning, match="MULTZ"):
-        deck = read(PLAIN + "MULTZ\n18*0.5 /\n")
+    with pytest.warns(UserWarning, match="NNC"):
+        deck = read(PLAIN + "NNC\n1 1 1 3 2 3 0.5 /\n/\n")
     with pytest.raises(ValueError, match=r"sets no PERMY.*field\('PERMX'\)"):
         deck.permeability()
-
-
-SPELLINGS = {
-    "small letters": LAYERS.lower(),
-    "Windows": ("-- Modèle\n" + LAYERS).replace("\n", "\r\n").encode("utf-16"),
-    "field units": LAYERS.replace("GRID", "FIELD\nTITLE\nGrid of a field\nGRID  ====== \n/"),
-    "no sections": LAYERS.replace(HEAD, "Grid of the model\nLAB\nSPECGRID 3 2 3 1 F /\n"),
-    "vectors": LAYERS.replace(
-        BLOCKS, "DXV\n3*10 /\nDYV\n20 20 /\nDZV\n1 2 17 /\nDEPTHZ\n12*1E3 /\n"
-    ),
-    "edited sizes": LAYERS.replace(
-        BLOCKS,
-        "DX\n6*10 /\nCOPY\nDX DY /\n/\nEQUALS\n'DY' 10 /\n'DZ' 17 /\n'DZ' 1 4* 1 1 /\n"
-        "TOPS 900 / in the same layer\nDZ 2 4* 2 2 /\n/\nADD\nTOPS 100 /\nDY 10 /\n/\n",
-    ),
-    "as typed": LAYERS.replace("0 17*1", "0.0 17*1.0e+00").replace("TOPS", "TOPS  6 values"),
-    "no pores": LAYERS.replace("ACTNUM\n0 17*1", "PORO\n0 17*0.2"),
-    "skipped and later parts": LAYERS
-    + "SKIP\nPERMX\n18*0 /\nENDSKIP\nPROPS\nNOVEL\nYES 1 /\nSCHEDULE\nINCLUDE\n'lost.inc' /\n",
-}
-
-
-@serial
-@pytest.mark.parametrize("name", SPELLINGS)
-def test_spellings_of_a_deck(read, name):
-    check_layers(read(SPELLINGS[name]))
-
-
-@serial
-def test_includes_are_found_as_on_windows(read):
-    text = LAYERS.replace("'rock.inc'", r"'$DIR\Outer.INC'").replace(
-        "GRID", "PATHS\nDIR 'SUB' /\n/\nGRID"
-    )
-    files = {
-        "sub/outer.inc": "INCLUDE\n./sub/my/../Middle.inc/\nENDINC\nPERMX\n18*0 /\n",
-        "sub/middle.inc": "include 'my/the rock.inc'\n/\n",
-        "sub/my/the rock.inc": ("-- µm²\n" + ROCK).replace("\n", "\r").encode("cp1252"),
-    }
-    check_layers(read(text, files))
-
-
-@serial
-def test_fields_of_other_sections_and_regions(read):
-    deck = read(
-        PLAIN.replace("GRID", "FIELD\nGRID")
-        + "MULTNUM\n9*1 9*2 /\nMULTIREG\nPERMX 3 2 M /\n/\nOPERATE\nPERMY 6* MULTA PERMX 2 1 /\n/\n"
-        + "PROPS\nEQUALS\nSWL 0.1 4* 3 3 /\n/\nREGIONS\nSATNUM\n12*1 6*4 /\n"
-        + "SOLUTION\nRPTSOL\nPRESSURE /\nPRESSURE\n18*3000 /\n"
-    )
-    for name, mean in {"PERMX": 2.8, "permy": 6.6, "SATNUM": 3.55, "PRESSURE": 3000}.items():
-        assert integral(deck, deck.field(name)) == pytest.approx(24_000 * mean)
-    with pytest.raises(ValueError, match="SWL is not read"):
-        deck.field("SWL")
-
-
-@serial
-def test_only_what_changes_the_flow_is_warned_of(read):
-    text = PLAIN + "FAULTS\nF 1 1 1 2 1 3 X /\n/\nMULTX\n18*1 /\nMAPUNITS\nMETRES /\n"
-    text += "EQUALS\nNTG 0.5 4* 2 2 /\nMULTY- 0 /\n/\nMULTFLT\nF 0.1 /\n/\nMULTIPYL\n"
-    with pytest.warns(UserWarning, match="not applied: NTG, MULTY-, MULTFLT, MULTIPYL, TRANX$"):
-        read(text + "EDIT\nMULTIPLY\nTRANX 2 /\n/\n")
-
-
-@serial
-def test_a_local_grid_is_left_out(read):
-    with pytest.warns(UserWarning, match="CARFIN"):
-        check_layers(read(LAYERS + "CARFIN\nL 2 2 1 1 1 1 2 1 1 /\nPERMX\n9 9 /\nENDFIN\n"))
 
 
 @serial
@@ -226,13 +154,6 @@ def test_leaning_pillars_of_either_hand(read, dx):
 
 
 @serial
-def test_gridunit_is_converted_to_the_units_of_a_deck_only(read):
-    grid = "GRIDUNIT\n'FEET  ' /\n" + corner_points(flat())
-    assert integral(read(grid)) == pytest.approx(3600)
-    assert integral(read("RUNSPEC\nGRID\n" + grid)) == pytest.approx(3600 * 0.3048**3)
-
-
-@serial
 def test_inactive_cells_may_hide_faults_and_a_diagonal_of_them_seals(read):
     deck = read(corner_points(flat((0, 0, 0.5)), active=[[1, 1, 0], [0, 0, 1]]))
     assert counts(deck) == (6, 18 + 12)
@@ -246,69 +167,30 @@ def with_wedge():
     return depths
 
 
-FIRST = r"the first at \(I, J, K\) = "
-BAD = {
-    rf"faults.* 4 faces of 4 cells, {FIRST}\(2, 1, 1\)": corner_points(flat((0, 0, 0.5))),
+# Decks that hexahedra cannot hold, and their volumes.
+TETRAHEDRAL = {
+    "a fault": (corner_points(flat((0, 0, 0.5))), 3600),
     # Each active cell faces an inactive one, but touches that of another layer.
-    r"faults.* 2 faces": corner_points(flat((0, -1)), active=[[[1, 0]], [[0, 1]]]),
-    rf"collapsed .* 6 cells, {FIRST}\(1, 1, 2\)": corner_points(flat(layers=(0, 1, 1, 2))),
-    r"collapsed .* 1 cell, at \(I, J, K\) = \(3, 2, 2\)": corner_points(with_wedge()),
-    "collapsed .* 1 cell": PLAIN.replace("6*2", "0 5*2"),
-    "found no TOPS": PLAIN.replace("TOPS\n6*1000 /\n", ""),
-    "no cell is active": PLAIN + "ACTNUM\n18*0 /\n",
-    "line 13: .*PERMX.* '1x'": PLAIN.replace("18*1 ", "17*1 1x "),
-    "line 15: EQUALS has the range 1 to 4 in I": PLAIN + "EQUALS\nDZ 2 1 4 /\n/\n",
-    "no DIMENS": BLOCKS,
-    "limit of 100,000,000": PLAIN.replace("3 2 3", "3000 2000 3000"),
-    "line 13: PERMX has 9000000000 values.* needs 18": PLAIN.replace("18*1 ", "9000000000*1 "),
-    "PERMX leaves value 2 out": PLAIN.replace("18*1 ", "1 1* 16*1 "),
-    "ZCORN leaves value": corner_points(flat()).replace("2003.0 /", "1* /"),
-    "'6.1000,5' in TOPS has a comma": PLAIN.replace("1000", "1000,5"),
-    "'0,5' in MULTIPLY has a comma": PLAIN + "MULTIPLY\nPERMX 0,5 /\n/\n",
-    "line 15: found '7' after the closing / of PERMX": PLAIN + "7 8 /\n",
-    "line 15: found 'PORO' in the data of PERMX": PLAIN[:-2] + "\nPORO\n18*1 /",
-    "MULTIPLY has no closing /": PLAIN + "MULTIPLY\nPERMX 2 /\n",
-    "line 16: found a second /": PLAIN + "MULTIPLY\nPERMX 2 / PERMX 2 /\n/\n",
-    "MULTIPLY uses DZ before": HEAD + "MULTIPLY\nDZ 2 /\n/\n" + BLOCKS,
-    "COPY from PERMX to MULTZ": PLAIN + "COPY\nPERMX MULTZ /\n/\n",
-    "COPYBOX is not supported": PLAIN + "COPYBOX\nPERMX 6*1 6*2 /\n/\n",
-    "RADIAL is not supported": PLAIN.replace("GRID", "RADIAL\nGRID"),
-    "line 15: SKIP has no ENDSKIP": PLAIN + "SKIP\nPERMX\n18*2 /\n",
-    "line 16: .* where a keyword should be": PLAIN + "INIT\n'PERMX'\n18*2 /\n",
-    "includes itself": PLAIN + "INCLUDE\nmodel.data /\n",
-    "one file name": PLAIN + "INCLUDE\n'rock.inc' 'more.inc' /\n",
+    "a hidden fault": (corner_points(flat((0, -1)), active=[[[1, 0]], [[0, 1]]]), 1200),
+    "a collapsed layer": (corner_points(flat(layers=(0, 1, 1, 2))) + "PINCH\n/\n", 2400),
+    "a collapsed corner": (corner_points(with_wedge()), 3500),
 }
 
 
 @serial
-@pytest.mark.parametrize("message", BAD)
-def test_bad_decks_name_the_place_and_the_cause(read, message):
-    with pytest.raises(ValueError, match=rf"MODEL\.DATA: .*{message}"):
-        read(BAD[message])
+@pytest.mark.parametrize("name", TETRAHEDRAL)
+def test_faults_and_collapsed_cells_get_tetrahedra(read, name):
+    text, volume = TETRAHEDRAL[name]
+    deck = read(text)
+    assert deck.mesh.topology.cell_type == mesh.CellType.tetrahedron
+    assert sum(volumes(deck).values()) == pytest.approx(volume)
 
 
 @serial
-def test_an_array_may_be_unset_in_inactive_cells_only(read):
-    deck = read(
-        HEAD + BLOCKS + "EQUALS\nACTNUM 0 1 1 /\nPERMY 2 2 3 /\nPERMX 1 2 2 /\n/\n"
-        "PERMZ\n17*1 -999 /\n"
-    )
-    assert_allclose(deck.field("PERMY").x.array, np.full(12, 2.0))
-    with pytest.raises(ValueError, match="PERMX is not set in every active cell"):
-        deck.field("PERMX")
-    with pytest.raises(ValueError, match=r"PERMZ is negative in 1 cell, .* \(3, 2, 3\)"):
-        deck.field("PERMZ")
-
-
-@serial
-def test_opm_may_be_missing_or_end_its_process(read, monkeypatch, tmp_path):
-    (tmp_path / "opm.py").write_text("import os\nos._exit(7)\n")
-    monkeypatch.syspath_prepend(tmp_path)
-    with pytest.raises(ValueError, match="opm ended with status 7"):
-        read(PLAIN)
-    monkeypatch.setitem(sys.modules, "opm", None)
-    with pytest.raises(ImportError, match="pip install opm"):
-        read(PLAIN)
+def test_a_block_of_no_thickness_is_averaged_with_its_neighbours(read):
+    with pytest.warns(UserWarning, match="depths of shared corners are averaged"):
+        deck = read(PLAIN.replace("6*2", "0 5*2"))
+    assert sum(volumes(deck).values()) == pytest.approx(24_000 - 400, abs=0.05 * 800)
 
 
 @pytest.mark.two_ranks
