@@ -19,6 +19,7 @@ class ModeLimit:
 
     modes: int | None = None
     threshold: float = np.inf
+    load_tol: float | None = None
 
     def count(self, eigenvalues: np.ndarray) -> int:
         """How many of some ascending eigenvalues are kept."""

@@ -55,7 +55,7 @@ def load_degrees(data: PatchData, limits: Limits) -> np.ndarray:
     limit = limits.get(DEFAULT_EIGENPROBLEM)
     if data.reach is None or limit is None or limit.modes is not None:
         return CONSTANT
-    return source_degrees(data.reach, limit.threshold**-0.5, data.block_size)
+    return source_degrees(data.reach, limit.load_tol or limit.threshold**-0.5, data.block_size)
 
 
 def source_functions(

@@ -152,7 +152,7 @@ def _by_iteration(problem: LocalProblem) -> Draw:
     """Draws values on the cut by a step of subspace iteration."""
     shift = _SHIFT / np.abs(problem.data.chi).max() ** 2
     definite = problem.values("A+") + shift * problem.values("B")
-    neumann = problem.pattern.factor(definite, problem.free)
+    neumann = problem.pattern.factor(definite, problem.free, prefer_band=True)
 
     def draw(*key: int) -> np.ndarray:
         noise = _noise(problem.size, *key)

@@ -10,7 +10,7 @@ from scipy import sparse
 
 from ..arguments import whole_number
 from ..selection import Limits, ModeLimit
-from .factor import as_petsc
+from .mumps import as_petsc
 from .operators import LocalProblem
 from .pencil import TIE, probes, settle, solve_pencil
 from .snapshots import Sampler, Snapshots
