@@ -9,6 +9,7 @@ os.environ["XDG_CONFIG_HOME"] = str(Path(__file__).parent / "config")
 
 from mpi4py import MPI
 
+import compilation
 import pytest
 from hypothesis import HealthCheck, settings
 
@@ -18,6 +19,14 @@ settings.register_profile(
 )
 settings.load_profile("seeded")
 
+# These hold the longest tests. They start first, so that neither worker ends alone on one of them.
+LONGEST = ("demos/test_paper.py", "space/test_parallel.py", "space/test_space.py")
+
+
+def pytest_configure():
+    compilation.cache_entry_points()
+    compilation.precompile_python_header()
+
 
 def pytest_collection_modifyitems(config, items):
     markers = ["serial", "two_ranks"][: MPI.COMM_WORLD.size - 1]
@@ -25,6 +34,8 @@ def pytest_collection_modifyitems(config, items):
     if left_out:
         config.hook.pytest_deselected(items=list(left_out))
         items[:] = [item for item in items if item not in left_out]
+    if "PYTEST_XDIST_WORKER" in os.environ:
+        items.sort(key=lambda item: not item.path.as_posix().endswith(LONGEST))
 
 
 def pytest_collection_finish():

@@ -1,0 +1,46 @@
+"""Spares each of the suite's several hundred forms the work that all compilations repeat."""
+
+import functools
+import hashlib
+import importlib.metadata
+import os
+import shlex
+import subprocess
+import sys
+import sysconfig
+from pathlib import Path
+
+# What every module that CFFI writes begins with. It takes longer to parse than most forms do.
+_HEADER = "#define Py_LIMITED_API\n#include <Python.h>\n#include <math.h>\n"
+# They must be those of tests/config, or GCC ignores the precompiled header.
+_FLAGS = ["-std=c17", "-O1", "-g0"]
+
+
+def cache_entry_points():
+    """Stop setuptools from reading every installed package's metadata for each form."""
+    importlib.metadata.entry_points = functools.cache(importlib.metadata.entry_points)
+
+
+def precompile_python_header():
+    """Have forms include a precompiled Python.h, unless the user has flags or a compiler set."""
+    compiler = shlex.split(sysconfig.get_config_var("CC") or "")
+    chosen = {"CC", "CFLAGS", "CPPFLAGS"} & os.environ.keys()
+    if chosen or compiler[:1] != ["gcc"] or sysconfig.get_config_var("Py_GIL_DISABLED"):
+        return
+    flags = [*shlex.split(sysconfig.get_config_var("CFLAGS")), "-fPIC", *_FLAGS]
+    include = sysconfig.get_path("include")
+    key = hashlib.sha1(repr((sys.version, include, flags, _HEADER)).encode()).hexdigest()
+    cache = Path(os.environ.get("XDG_CACHE_HOME", Path.home() / ".cache"))
+    header = cache / "fenics" / f"python_{key}.h"
+    compiled = header.with_suffix(".h.gch")
+    if not compiled.exists():
+        # Several processes may be here at once, so each file appears by a rename.
+        header.parent.mkdir(parents=True, exist_ok=True)
+        draft = header.with_suffix(f".{os.getpid()}")
+        draft.write_text(_HEADER)
+        draft.replace(header)
+        command = [*compiler, *flags, "-I", include, "-x", "c-header", header, "-o", draft]
+        if subprocess.run(command, capture_output=True).returncode != 0:
+            return
+        draft.replace(compiled)
+    os.environ["CPPFLAGS"] = shlex.join(["-include", str(header)])
