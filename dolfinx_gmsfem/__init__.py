@@ -8,7 +8,7 @@ from . import _requirements  # noqa: F401
 from . import fields, plot
 from .coarse.layout import CoarseLayers
 from .coarse.subdomains import Subdomains
-from .fine.points import point_load
+from .fine.points import point_load, point_loads
 from .local.harmonic import Harmonic
 from .local.method import Method, Online
 from .local.randomized import Randomized
@@ -51,6 +51,7 @@ __all__ = [
     "parametric_space",
     "plot",
     "point_load",
+    "point_loads",
     "relative_errors",
     "set_preconditioner",
 ]

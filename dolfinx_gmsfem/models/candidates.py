@@ -52,7 +52,7 @@ class Candidates:
     def _refuse_indefinite_terms(self) -> None:
         operator = self._operator
         faults = ~operator.terms.findings.semidefinite
-        if not (faults.any() or operator.decomposition.interpolates):
+        if not faults.any():
             # The model would change its space for each parameter.
             faults = (operator.training.thetas < 0).any(axis=0)
         if faults.any():

@@ -10,13 +10,17 @@ from ..coarse.halo_matrix import HaloMatrix
 from ..local.block import Block, orthonormalize
 from ..parallel import anywhere
 from ..solvers.operator import Operator
+from ..solvers.probes import SAFETY_FACTOR
 from ..solvers.solver import Solver
 from ..space.offline import Offline
 from .query import Query
+from .sources import concentrated_part
 
 # The share of the error's energy that the patches of one round must hold.
 _BULK = 0.8
 _MOST_ROUNDS = 30
+# Below this relative error, local solutions are rounding.
+_SMALLEST_ERROR = 1e-11
 
 
 def _extended(block: Block, functions: np.ndarray) -> Block:
@@ -52,14 +56,15 @@ def _with_solutions(solver: Solver, load: np.ndarray, marked: np.ndarray) -> Off
     return dataclasses.replace(offline, blocks=blocks) if anywhere(solver.comm, grown) else None
 
 
-def _with_load_responses(query: Query, error: float) -> Offline | None:
-    """Add the local responses to the load itself, where the screen says that they matter.
+def _with_load_responses(query: Query) -> Offline | None:
+    """Add the local responses to the wells of a load, if it has any.
 
     Each depends only on the wells near it, so they serve any rates.
     """
-    missed = query.missed()
-    marked = missed > (0.1 * error) ** 2 * query.iteration().scale / (np.count_nonzero(missed) or 1)
-    return _with_solutions(query.solver, query.load, marked[query.solver.basis.vertices])
+    wells = concentrated_part(query)
+    if wells is None:
+        return None
+    return _with_solutions(query.solver, wells, np.ones(len(query.solver.layout.patches), bool))
 
 
 def _with_residual_solutions(query: Query, everywhere: bool) -> Offline | None:
@@ -76,11 +81,11 @@ def enriched(solver: Solver, ask: Callable[[Solver], Query], error: float) -> So
     previous = np.inf
     for attempt in range(_MOST_ROUNDS):
         query = ask(solver)
-        if (estimate := query.estimate()) <= max(
-            error, 1e-11, query.rounding(query.iteration().energy)
-        ):
+        iteration = query.iteration()
+        estimate = iteration.error / SAFETY_FACTOR if solver.estimator else query.estimate()
+        if estimate <= max(error, _SMALLEST_ERROR, query.rounding(iteration.energy)):
             return solver
-        grown = None if attempt else _with_load_responses(query, error)
+        grown = None if attempt else _with_load_responses(query)
         # A fracture across a patch's rim ties its function to those of its neighbours.
         if grown is None and estimate < 0.7 * previous:
             grown, previous = _with_residual_solutions(query, False), estimate

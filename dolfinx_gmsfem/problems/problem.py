@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 from dolfinx import fem
@@ -15,12 +15,13 @@ from ..runtime import Unpicklable, exclusive, timed, warn
 from ..solvers.follow import followed
 from ..solvers.operator import Operator
 from ..solvers.solver import Solver
-from ..space.renew import can_renew
+from ..space.renew import Change, can_renew
 from ..space.space import MultiscaleSpace, coarse_function, matching_conditions
-from .query import Query, Report
+from .history import History
+from .query import Query
+from .report import Report
+from .tolerance import enforce_tolerance
 
-# How many solutions a loop starts from. Two extrapolate in time.
-_REMEMBERED = 2
 # What takes the place of the members of DOLFINx's problem, which are those of the fine system.
 _INSTEAD = {
     "A": "space.project(a) gives the coarse matrix",
@@ -46,6 +47,8 @@ class Problem(Unpicklable):
     ) -> None:
         self._space, self._solver, self._fine = space, solver, solver.operator.fine
         self._load, self._dofs = Load(self._fine, L, "L", compiler), solver.fixed_dofs
+        self._written_load = L
+        self._compiler = compiler
         self._bcs = matching_conditions(solver.layout, bcs)
         if u is not None and not isinstance(u, fem.Function):
             raise TypeError(f"u must be a dolfinx.fem.Function, not {type(u).__name__}.")
@@ -53,7 +56,7 @@ class Problem(Unpicklable):
             raise ValueError("u must be a float64 Function in the function space of a.")
         self._u = fem.Function(self._fine.V, name="u") if u is None else u
         self._query: Query | None = None
-        self._earlier: list[np.ndarray] = []
+        self._history = History()
         self._warned_for: object = None
         self._rebuilt = 0
 
@@ -150,17 +153,26 @@ class Problem(Unpicklable):
         if self._solver is not solver:
             self._space = MultiscaleSpace(self._solver.offline)
 
+    def _loop_history(self) -> History | None:
+        """The earlier solutions, if this solve looks like a time step or a nonlinear one."""
+        solver = self._solver
+        if not (solver.operator.has_mass or solver.is_approximate):
+            return None
+        if solver.offline.parametric and solver.operator is not self._history.operator:
+            self._history = History()
+        return self._history
+
     def _solve(self, operator: Operator, check: bool) -> fem.Function:
         tol, data = self._space.tol if check else None, self._data()
+        # Probes from before a change serve one solve. More solves pay for new ones.
+        if operator.is_as_built:
+            self._solver.inherited = None
         self._use(operator, data[1], follow=check)
         query = Query(self._solver, *data, levelled=tol is not None)
         if tol is None:
             self._warn_once(check)
-        elif operator.reactive or self._solver.is_approximate:
-            query.keep(tol, self._earlier)
-            self._earlier = [*self._earlier, query.solution - query.rhs.lift][-_REMEMBERED:]
         else:
-            query.keep(tol)
+            enforce_tolerance(query, tol, self._loop_history())
         return self._publish(query)
 
     def _publish(self, query: Query) -> fem.Function:
@@ -198,6 +210,33 @@ class Problem(Unpicklable):
         iterations = query.refine(rtol)
         self._publish(query)
         return iterations
+
+
+class Written(NamedTuple):
+    """The load and the conditions of a problem as the user gave them, and how forms compile."""
+
+    L: Any
+    bcs: list[fem.DirichletBC]
+    compiler: Compiler
+
+
+def written(problem: Problem) -> Written:
+    """The arguments that a problem was made with."""
+    return Written(problem._written_load, problem._bcs, problem._compiler)  # noqa: SLF001
+
+
+def own_solver(problem: Problem) -> Solver:
+    """A new, exact solver for the present coefficients of a problem without parameters.
+
+    If they have changed, the patches that the change reaches are built again. Collective.
+    """
+    solver, _, boundary = posed(problem)
+    operator = solver.operator.as_now()
+    offline = solver.offline
+    if operator.stale and can_renew(offline, operator.terms):
+        offline = Change(offline, operator.terms).renewed(boundary)
+        operator = Operator.as_built(offline.decomposition)
+    return Solver(offline, operator, solver.options).exact(operator)
 
 
 def posed(problem: Problem) -> tuple[Solver, np.ndarray, np.ndarray]:

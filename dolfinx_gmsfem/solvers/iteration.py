@@ -1,8 +1,8 @@
-"""The two-level iteration: local solves, then a coarse correction, measured by their energy."""
+"""The two-level iteration: local solves, then a coarse correction, until the error is small."""
 
 import collections
 import functools
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 
 import numpy as np
 
@@ -12,86 +12,129 @@ from .solver import Solver
 MOST_ITERATIONS = 500
 # Errors below this share of the solution are rounding.
 _NOISE = 1e-15
-# An error in a mode that the space lacks can be this much larger than the updates show.
+# With no probes, the error is judged by the updates. An error in a mode that the space lacks was
+# seen to be far larger than they show, so they must be this many times smaller than the goal,
 _HIDDEN = 1e5
-# The weighted sweep is given up once an update is more than this share of the one before.
+# but need not be smaller than this share of the solution.
+_SMALLEST_GOAL = 1e-13
+# Restricted additive Schwarz is given up once an update is more than this share of the one before.
 _SLOW = 0.6
 # How many updates the next one is made orthogonal to.
 _MEMORY = 4
+# If the error that is left is below this share of the updates, their sum is the error of the start
+# to within 8 %.
+_SETTLED = 0.4
 
 
 class Iteration:
     """Improves a solution. Each update is scaled to leave the least error, so none does harm.
 
+    Vectors are arrays of owned entries, and all members are collective.
+
     Args:
-        load: Balanced, and zero on the Dirichlet dofs.
-        start: It has the boundary values.
+        solver: The operator and its two-level method.
+        load: It is balanced, and zero on the Dirichlet dofs.
+        start: The first solution, which has the boundary values.
         by_flux: Measure errors against the energy in the terms with derivatives.
 
     Attributes:
-        energy: That of the present solution.
-        steps: The number of sweeps over all patches.
+        solution: The present solution.
+        energy: Its energy.
+        scale: The energy that errors are relative to.
+        steps: The number of two-level steps so far.
     """
 
     def __init__(self, solver: Solver, load: np.ndarray, start: np.ndarray, by_flux: bool) -> None:
-        self._solver, self._operator, self._comm = solver, solver.operator, solver.comm
-        self._load, self.solution, self._by_flux = load, start, by_flux
+        self._solver = solver
+        self._operator = solver.operator
+        self._comm = solver.comm
+        self._load = load
+        self._by_flux = by_flux
         self._image = self._operator.apply(start)
         self._directions: collections.deque = collections.deque(maxlen=_MEMORY)
-        self._bound, self._weighted = solver.contraction, True
-        self._updates: list[float] = []
-        self._gained, self.steps = 0.0, 0
-        self._measure()
+        self._restricted_schwarz = True
+        self._update_energies: list[float] = []
+        self._gained = 0.0
+        self._samples: np.ndarray | None = None
+        self.solution = start
+        self.steps = 0
+        self._measure_energy()
 
-    def _measure(self) -> None:
-        self.energy = self.scale = abs(dot(self._comm, self.solution, self._image))
+    def _measure_energy(self) -> None:
+        self.energy = abs(dot(self._comm, self.solution, self._image))
+        self.scale = self.energy
         if self._by_flux:
             self.scale = self._operator.flux_energy(self.solution, self.energy)
 
     @functools.cached_property
     def residual(self) -> np.ndarray:
-        """That of the present solution, on the dofs that are not fixed."""
+        """The residual of the present solution, which is zero on the Dirichlet dofs."""
         return self._operator.unfixed(self._load - self._image)
 
     def relative(self, energy: float) -> float:
-        """The size of something with this energy, against the present solution."""
+        """The norm of a function with this energy, over that of the present solution."""
         if self.scale > 0:
             return float(np.sqrt(energy / self.scale))
         return np.inf if energy else 0.0
 
     @property
     def start_error(self) -> float:
-        """The error of the start, as far as it has been seen. The updates' energies add."""
+        """The relative error of the start, as far as the updates have shown it."""
         return self.relative(self._gained)
 
-    @property
-    def error(self) -> float:
-        """The present error: a bound if the space gives one, and otherwise an estimate."""
-        recent = self._updates[-4:]
+    def _probed(self) -> tuple[float, float] | None:
+        """The probes' estimate of the relative error, and their bound, if there are probes."""
+        estimator = self._solver.estimator
+        if estimator is None:
+            return None
+        if self._samples is None:
+            self._samples = estimator.quick_samples(self.residual)
+        estimate = self.relative(estimator.estimate(self._samples) ** 2)
+        bound = self.relative(estimator.bound(self._samples) ** 2)
+        # The exact solution may be smaller than this one by its error.
+        return estimate, bound / (1 - bound) if bound < 1 else np.inf
+
+    def _extrapolated_error(self) -> float:
+        """The relative size of the updates to come, if they shrink as the last ones did."""
+        recent = self._update_energies[-4:]
         if not recent:
             return np.inf
         steps = len(recent) - 1
-        seen = min((recent[-1] / max(recent[0], 1e-300)) ** (1 / steps), 0.99) if steps else 0.0
-        if self._bound is None:
-            return self.relative(recent[-1] * max(1.0, seen / (1 - seen)))
-        rate = max(seen, self._bound**2)
-        return self.relative(recent[-1] * rate / (1 - rate))
+        rate = min((recent[-1] / max(recent[0], 1e-300)) ** (1 / steps), 0.99) if steps else 0.0
+        return self.relative(recent[-1] * max(1.0, rate / (1 - rate)))
+
+    @property
+    def error(self) -> float:
+        """The present relative error: the probes' bound, or else a guess from the updates."""
+        probed = self._probed()
+        return self._extrapolated_error() if probed is None else probed[1]
+
+    @property
+    def likely_start_error(self) -> float:
+        """The `start_error`, with what the probes see of the error that is left."""
+        probed = self._probed()
+        return float(np.hypot(self.start_error, probed[0] if probed else 0.0))
 
     def advance(self, local: np.ndarray) -> tuple[float, float]:
-        """Complete a function by a coarse correction, and add the best multiple of that.
+        """Complete a function by a coarse correction, and add the best multiple of the sum.
 
         Returns:
             The energy of the update, and the multiple.
         """
-        local, solver = self._operator.null_space.centred(local), self._solver
-        rest = self._operator.unfixed(self.residual - solver.image(local))
-        return self._descend(local + solver.correction(rest))
+        local = self._operator.null_space.centred(local)
+        rest = self._operator.unfixed(self.residual - self._solver.image(local))
+        return self._descend(local + self._solver.correction(rest))
+
+    def correct_on_coarse_space(self) -> None:
+        """Add the best multiple of a coarse correction, with no local solves."""
+        self._descend(self._solver.correction(self.residual))
 
     def _descend(self, change: np.ndarray) -> tuple[float, float]:
-        operator, residual = self._operator, self.residual
+        """Make a function orthogonal to the last updates, and add its best multiple."""
+        residual = self.residual
         for direction, image in self._directions:
             change -= dot(self._comm, change, image) * direction
-        image = operator.apply(change)
+        image = self._operator.apply(change)
         size, work = total(self._comm, [change @ image, change @ residual])
         if not np.isfinite(size):
             raise RuntimeError("The two-level solver broke down: its update is not finite.")
@@ -100,75 +143,79 @@ class Iteration:
         multiple = work / size
         self.solution = self.solution + multiple * change
         self._image += multiple * image
-        self.residual = operator.unfixed(residual - multiple * image)
+        self.residual = self._operator.unfixed(residual - multiple * image)
         self._directions.append((change / np.sqrt(size), image / np.sqrt(size)))
         self._gained += multiple * work
-        self._measure()
+        self._samples = None
+        self._measure_energy()
         return float(multiple * work), float(multiple)
 
-    def recall(self, earlier: Sequence[np.ndarray]) -> None:
-        """Add what some earlier solutions, zero on the Dirichlet dofs, tell of this one."""
-        # Differences keep the digits that a small time step has in them.
-        columns = [earlier[-1], *np.diff(earlier, axis=0)]
-        images = np.array([self._operator.apply(column) for column in columns])
-        gram = total(self._comm, images @ np.transpose(columns))
-        works = total(self._comm, images @ self.solution + np.array(columns) @ self.residual)
-        scales = 1 / np.sqrt(np.maximum(np.diagonal(gram), 1e-300))
-        shares = np.linalg.lstsq(gram * scales * scales[:, None], works * scales, rcond=1e-8)[0]
-        self.advance(shares * scales @ columns)
-
-    def combine(self, functions: Sequence[np.ndarray]) -> None:
-        """Add the best combination of a few functions that are zero on the Dirichlet dofs."""
-        for function in functions:
-            self._descend(self._operator.null_space.centred(function.copy()))
-
     def _fall_back(self) -> None:
-        """Go on as CG with the additive sweep, from which no error hides for long."""
-        self._bound, self._weighted, self._updates = None, False, []
+        """Go on as CG with additive Schwarz, which converges in any space."""
+        self._restricted_schwarz = False
+        self._update_energies = []
         self._directions = collections.deque(maxlen=1)
 
-    def _step(self) -> None:
+    def step(self) -> None:
+        """Take one two-level step."""
         solver = self._solver
-        schwarz = solver.local if self._weighted else solver.factored.schwarz.additive
-        update, multiple = self.advance(schwarz(self.residual))
-        slow = bool(self._updates) and update > _SLOW**2 * self._updates[-1]
-        self._updates.append(update)
+        local = solver.local if self._restricted_schwarz else solver.factored.schwarz.additive
+        update, multiple = self.advance(local(self.residual))
+        earlier = self._update_energies
+        slow = bool(earlier) and update > _SLOW**2 * earlier[-1]
+        earlier.append(update)
         self.steps += 1
-        # With the factors of another coefficient, the bound allows for both.
-        odd = (slow or not 0.5 < multiple < 2) and not solver.is_approximate
-        if self._weighted and odd and not self._is_exact():
+        # With the factors of another coefficient, steps are slow and off in length by design.
+        failing = (slow or not 0.5 < multiple < 2) and not solver.is_approximate
+        if self._restricted_schwarz and failing and not self._is_exact():
             self._fall_back()
 
     def _is_exact(self) -> bool:
-        return bool(self._updates) and self._updates[-1] <= _NOISE**2 * self.energy
+        updates = self._update_energies
+        return bool(updates) and updates[-1] <= _NOISE**2 * self.energy
 
     def has_reached(self, error: float) -> bool:
-        """Whether the present error is below this one, with the margin that the space calls for."""
-        if self._bound is None:
-            error = max(error / _HIDDEN, min(error, 1e-13))
+        """Whether the present relative error is surely below this one."""
+        if self._solver.estimator is None:
+            error = max(error / _HIDDEN, min(error, _SMALLEST_GOAL))
         return self.error <= error
 
     def has_settled(self) -> bool:
         """Whether the updates so far add up to the error of the start."""
-        return self.has_reached(0.4 * self.start_error)
+        return self.has_reached(_SETTLED * self.start_error)
+
+    def _may_stop(self, done: Callable[[], bool]) -> bool:
+        """Whether to stop after a step. With no probes, CG must confirm what RAS has found."""
+        if self._solver.estimator is not None:
+            return self._is_exact() or done()
+        if not (self._is_exact() or (self._update_energies and done())):
+            return False
+        if self._restricted_schwarz:
+            self._fall_back()
+            return False
+        return len(self._update_energies) > 1 or self._is_exact()
 
     def run(self, done: Callable[[], bool], goal: str) -> None:
-        """Sweep over all patches until ``done`` says so.
+        """Take two-level steps until a condition holds.
+
+        Args:
+            done: The condition.
+            goal: What an error message calls it.
 
         Raises:
-            RuntimeError: If that takes too long.
+            RuntimeError: If that takes too many steps.
         """
+        measured = self._solver.estimator is not None
+        if measured and done():
+            return
         if not total(self._comm, np.count_nonzero(self.residual)):
-            self._updates.append(0.0)
+            self._update_energies.append(0.0)
             return
         while self.steps < MOST_ITERATIONS:
-            self._step()
-            finished = self._is_exact() or (bool(self._updates) and done())
-            if finished and self._bound is None and self._weighted:
-                self._fall_back()
-            elif finished and (self._weighted or len(self._updates) > 1 or self._is_exact()):
+            self.step()
+            if self._may_stop(done):
                 return
-        cause = "" if self._bound else " The space is stale, or lacks modes for this coefficient."
+        cause = "" if measured else " The space is stale, or lacks modes for this coefficient."
         raise RuntimeError(
             f"The two-level solver did not reach {goal} in {self.steps} iterations.{cause}"
         )

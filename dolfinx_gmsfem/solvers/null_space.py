@@ -17,31 +17,51 @@ def is_unbalanced(net: np.ndarray, gross: np.ndarray) -> bool:
 
 
 class NullSpace:
-    """The motions that a problem leaves undetermined. Solutions have zero mean against them."""
+    """The constants and rigid-body modes that a problem leaves undetermined. All is collective.
 
-    def __init__(self, fine: FineNodes, rigid_modes: sparse.csc_array) -> None:
-        self._fine, self._rigid_modes, self.count = fine, rigid_modes, rigid_modes.shape[1]
+    Solutions have zero mean against them, and loads must do no work on them.
+
+    Args:
+        fine: The space.
+        modes: A basis of the null space, of shape (owned dofs, count).
+
+    Attributes:
+        modes: That basis.
+        count: The dimension of the null space.
+        weighted_modes: If there are modes, each times the volumes of the nodes.
+        inverse_gram: If there are modes, the inverse of their lumped mass matrix.
+    """
+
+    def __init__(self, fine: FineNodes, modes: sparse.csc_array) -> None:
+        self._fine = fine
+        self.modes = modes
+        self.count = modes.shape[1]
         if self.count:
             volumes = np.repeat(fine.unit_load[: fine.index_map.size_local], fine.block_size)
-            self._weighted = sparse.csc_array(rigid_modes.multiply(volumes[:, None]))
-            self._inverse = np.linalg.inv(
-                total(fine.comm, (rigid_modes.T @ self._weighted).toarray())
-            )
+            self.weighted_modes = sparse.csc_array(modes.multiply(volumes[:, None]))
+            gram = total(fine.comm, (modes.T @ self.weighted_modes).toarray())
+            self.inverse_gram = np.linalg.inv(gram)
 
     def sums(self, loads: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The net and the gross work of some rows of loads on each motion."""
-        works = [loads @ self._rigid_modes, np.abs(loads) @ abs(self._rigid_modes)]
+        """The net and the gross work of rows of loads on each mode: (loads, count) each."""
+        works = [loads @ self.modes, np.abs(loads) @ abs(self.modes)]
         net, gross = total(self._fine.comm, works)
         return net, gross
 
     def refuse_imbalance(self, net: np.ndarray, gross: np.ndarray, name: str) -> None:
-        """Refuse loads, given by their `sums`, for which the problem has no solution."""
+        """Refuse loads for which the problem has no solution.
+
+        Args:
+            net: The work of each load on each mode, from `sums`.
+            gross: The sum of the absolute values of the terms of that work.
+            name: What the message calls the load.
+        """
         if not is_unbalanced(net, gross):
             return
         excess = np.abs(net) - _IMBALANCE * gross
-        fine, rigid_modes = self._fine, self._rigid_modes
+        fine = self._fine
         worst = np.unravel_index(excess.argmax(), excess.shape)
-        nodes = rigid_modes[:, [worst[1]]].nonzero()[0][:1] // fine.block_size
+        nodes = self.modes[:, [worst[1]]].nonzero()[0][:1] // fine.block_size
         place = np.vstack(fine.comm.allgather(fine.points[nodes]))[0]
         what = "Sources and sinks" if fine.block_size == 1 else "Forces and moments"
         remedy = (
@@ -57,16 +77,15 @@ class NullSpace:
         )
 
     def balanced(self, load: np.ndarray) -> np.ndarray:
-        """The load without what rounding left out of balance."""
+        """A load, or columns, less the uniform load that does the same work on the modes."""
         if not self.count:
             return load
-        return load - self._weighted @ (
-            self._inverse @ total(self._fine.comm, load @ self._rigid_modes)
-        )
+        works = total(self._fine.comm, self.modes.T @ load)
+        return load - self.weighted_modes @ (self.inverse_gram @ works)
 
     def centred(self, values: np.ndarray) -> np.ndarray:
-        """The function with zero mean."""
+        """A function, or columns of functions, shifted along the modes to have zero mean."""
         if not self.count:
             return values
-        moments = total(self._fine.comm, values @ self._weighted)
-        return values - self._rigid_modes @ (self._inverse @ moments)
+        moments = total(self._fine.comm, self.weighted_modes.T @ values)
+        return values - self.modes @ (self.inverse_gram @ moments)

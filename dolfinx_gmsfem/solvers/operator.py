@@ -12,15 +12,13 @@ import numpy as np
 from ..fine.affine_operator import AffineOperator
 from ..fine.cell_checks import check_cells
 from ..fine.forms import Forms
-from ..parallel import anywhere, dot, multiply, shared_errors
+from ..parallel import anywhere, dot, multiply, shared_errors, total
 from ..space.decomposition import Decomposition
 from ..space.parameters import is_surely_positive, is_trained_for, weights_of
+from ..space.row_window import multiply_columns
 from ..space.schwarz import SchwarzOperator
 from .levels import Levels
 from .null_space import NullSpace
-
-# Beyond this contrast, rounding starts to cost the local eigenproblems their modes.
-_HIGHEST_RESOLVED = 1e11
 
 
 @dataclass(eq=False)
@@ -84,12 +82,6 @@ class Operator:
         return self.with_weights(theta, in_range)
 
     @functools.cached_property
-    def trusted(self) -> bool:
-        """Whether the eigenvalues of the space speak for this operator."""
-        known = self.in_range and not self.stale and self.decomposition.interpolates
-        return known and self.diagonal[1] <= _HIGHEST_RESOLVED
-
-    @functools.cached_property
     def diagonal(self) -> tuple[np.ndarray, float]:
         """A bound on the diagonal, and the contrast: its largest entry over its least."""
         return self.terms.diagonal(self.theta)
@@ -108,6 +100,14 @@ class Operator:
         """The motions that only a mass, reaction or Robin term resists."""
         return Levels(self.terms, self.theta, self._layout.fixed)
 
+    @functools.cached_property
+    def has_mass(self) -> bool:
+        """Whether a term without derivatives acts on most dofs, as in a time step."""
+        if not self.reactive:
+            return False
+        reached = np.count_nonzero(self.terms.reaction(self.theta, np.ones(self.fine.owned_size)))
+        return bool(2 * total(self.comm, reached) > self.fine.size)
+
     @property
     def matrix(self) -> PETSc.Mat:
         """The fine matrix, without boundary conditions."""
@@ -123,7 +123,9 @@ class Operator:
         return SchwarzOperator(self._layout, self.matrix)
 
     def apply(self, x: np.ndarray) -> np.ndarray:
-        """A x."""
+        """Multiply a vector, or columns, by the fine matrix."""
+        if x.ndim == 2:
+            return multiply_columns(self.comm, self.matrix, x)
         if self._matrix is None:
             return self.terms.apply(self.theta, x)
         return multiply(self._matrix, x)

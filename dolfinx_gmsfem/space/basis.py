@@ -2,6 +2,7 @@
 
 import functools
 import itertools
+from collections.abc import Iterator
 
 from petsc4py import PETSc
 
@@ -15,6 +16,7 @@ from ..fine.matrices import from_rows, rows_of
 from ..local.block import Block
 from ..parallel import exchange, multiply, total
 from ..runtime import one_blas_thread, timed
+from .row_window import RowWindow
 from .supports import Supports
 from .tiles import Tiles
 
@@ -92,13 +94,37 @@ class Basis:
     def _products(self) -> Supports | Tiles:
         return (Supports if self.layout.on_subdomains else Tiles)(self.layout, self.blocks)
 
+    @functools.cached_property
+    def _halo_rows(self) -> RowWindow:
+        return RowWindow(self.comm, self.layout.fine.owned_size, self.layout.global_dofs)
+
+    def _placed_blocks(self) -> Iterator[tuple[np.ndarray, np.ndarray, slice]]:
+        """For each of this rank's blocks: its halo dofs, its values, and its coarse unknowns."""
+        start = 0
+        for patch, block in zip(self.layout.patches, self.blocks, strict=True):
+            yield self.layout.dofs(patch.support), block.values, slice(start, start + block.size)
+            start += block.size
+
     def prolong(self, coarse: np.ndarray) -> np.ndarray:
-        """P times a vector."""
-        return self._products.prolong(coarse)
+        """Multiply owned coarse coefficients, a vector or columns, by P."""
+        if coarse.ndim == 1:
+            return self._products.prolong(coarse)
+        on_halo = np.zeros((len(self.layout.global_dofs), coarse.shape[1]))
+        with one_blas_thread():
+            for dofs, values, rows in self._placed_blocks():
+                on_halo[dofs] += values @ coarse[rows]
+        return self._halo_rows.add(on_halo)
 
     def restrict(self, fine: np.ndarray) -> np.ndarray:
-        """The transpose of P times a vector."""
-        return self._products.restrict(fine)
+        """Multiply owned fine entries, a vector or columns, by the transpose of P."""
+        if fine.ndim == 1:
+            return self._products.restrict(fine)
+        on_halo = self._halo_rows.read(fine)
+        coarse = np.empty((self.owned_size, fine.shape[1]))
+        with one_blas_thread():
+            for dofs, values, rows in self._placed_blocks():
+                coarse[rows] = values.T @ on_halo.take(dofs, axis=0)
+        return coarse
 
     def _with_neighbours(self) -> dict[int, tuple[np.ndarray, np.ndarray]]:
         """The halo dofs and the values of each block that touches this rank's blocks."""

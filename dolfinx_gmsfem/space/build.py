@@ -16,14 +16,23 @@ from ..fine.forms import Forms
 from ..fine.nodes import FineNodes, as_conditions
 from ..local.assembly import PatchData
 from ..local.block import Block
-from ..local.method import Method, assembled_names, eigenproblems, matrix_names, sampler
+from ..local.method import (
+    Method,
+    assembled_names,
+    bounds_error,
+    eigenproblems,
+    matrix_names,
+    sampler,
+)
 from ..local.modes import build_block
 from ..local.snapshots import refuse_if_too_large
+from ..local.thresholds import patch_limits
 from ..local.training import Training
 from ..parallel import ranks_on_machine, shared_errors
 from ..runtime import timed, warn
 from ..selection import Limits, Selection, select
 from .decomposition import Decomposition, checked_nodes, create_vertices, term_names
+from .energy_noise import EnergyNoise
 from .loop import for_each_patch
 from .offline import Offline, warn_if_beyond_precision
 from .space import MultiscaleSpace
@@ -90,15 +99,18 @@ def build_blocks(
 ) -> list[Block]:
     """Run ``work`` on the named matrices of some patches, and lift Dirichlet values on the way."""
     layout, method = decomposition.layout, decomposition.method
-    overlap_factor = (
-        layout.overlap_factor if selection.tol is not None else [1.0] * len(layout.patches)
-    )
+    limits = patch_limits(layout, method, selection, parametric=decomposition.theta is not None)
     patches = decomposition.assembler.patches(indices, assembled_names(method, names))
     lift = decomposition.lift.during_build(decomposition.terms, values)
+    # The probes and every well need the factors of the patches again.
+    checked = selection.tol is not None and bounds_error(method) and not decomposition.theta
+    schwarz = decomposition.schwarz if checked else None
 
     def build(index: int, data: PatchData) -> Block:
-        block = work(index, data, selection.limits(eigenproblems(method), overlap_factor[index]))
+        block = work(index, data, limits[index])
         lift(index, data)
+        if schwarz and "interior" in data.factors:
+            schwarz.adopt(index, data.factors["interior"][1])
         return block
 
     return for_each_patch(layout, patches, build, progress)
@@ -110,7 +122,6 @@ def build_space(
     names: set[str],
     work: Callable[[int, PatchData, Limits], Block],
     conditions: list,
-    boundary: np.ndarray,
     progress: bool | None,
 ) -> MultiscaleSpace:
     """Check that the patches are feasible, and make a space of the `build_blocks` of all."""
@@ -126,7 +137,7 @@ def build_space(
         values = np.zeros(len(layout.fixed_dofs))
     everywhere = range(len(layout.patches))
     blocks = build_blocks(decomposition, selection, everywhere, names, work, values, progress)
-    offline = Offline(decomposition, selection, blocks, boundary)
+    offline = Offline(decomposition, selection, blocks)
     offline.left_out.warn()
     return MultiscaleSpace(offline)
 
@@ -179,14 +190,16 @@ def multiscale_space(
     fixed, grid = fine.dirichlet_dofs(conditions), create_vertices(fine, coarse, chosen)
     masses, names = [] if mass is None else [mass], matrix_names(chosen)
     check_masses(fine, masses, chosen, {"mass": one}, listed=False)
-    terms = AffineOperator(fine, Forms(fine.compiler, [a], ["a"]), {"a": one})
+    # Drawing the probes' random vectors now saves a second pass over the cells.
+    noise = EnergyNoise(fine, one) if selection.tol is not None and bounds_error(chosen) else None
+    forms = Forms(fine.compiler, [a], ["a"])
+    terms = AffineOperator(fine, forms, {"a": one}, observe=noise.add if noise else None)
     training = Training(one[None], one, one, True)
     masses = masses if names & {"S", "S+"} else []
     parts = Decomposition(terms, training, None, grid, fixed, chosen, masses, selection.tol)
+    parts.noise = noise
 
     def work(index: int, data: PatchData, limits: Limits) -> Block:
         return build_block(data, chosen, limits)
 
-    return build_space(
-        parts, selection, names, work, conditions, np.empty((fine.owned_size, 0)), progress
-    )
+    return build_space(parts, selection, names, work, conditions, progress)

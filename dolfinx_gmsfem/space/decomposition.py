@@ -14,7 +14,7 @@ from ..coarse.hats import hats_at_nodes
 from ..coarse.layout import CoarseLayers, Layout
 from ..coarse.multiscale import gradient_weight
 from ..coarse.partitions import PARTITIONS
-from ..coarse.subdomains import SubdomainPartition, Subdomains, margin
+from ..coarse.subdomains import SubdomainPartition, Subdomains
 from ..fine.affine_operator import AffineOperator
 from ..fine.cell_checks import check_cells
 from ..fine.checks import check_element, check_form, space_of
@@ -25,12 +25,10 @@ from ..local.assembly import Assembler
 from ..local.method import Method, with_oversampling
 from ..local.training import Training
 from ..runtime import timed
+from .energy_noise import EnergyNoise
 from .lift import Lift
 from .schwarz import SchwarzOperator
 from .storage.coordinates import placed
-
-# How far below their mean the training forms may fall, if their terms change sign.
-_SPREAD = 20
 
 
 class Decomposition:
@@ -39,7 +37,10 @@ class Decomposition:
     Attributes:
         theta: Maps a parameter to the weights of the terms, if there are parameters.
         fingerprint: That of the terms, on the coordinates that `fine` holds.
+        noise: Random vectors for the probes, if they were drawn during assembly and are unused.
     """
+
+    noise: EnergyNoise | None = None
 
     @timed("build: patches")
     def __init__(
@@ -60,7 +61,7 @@ class Decomposition:
             chi, masses = _on_grid(grid, terms, training.reference, method, masses)
         else:
             method, chi = (
-                with_oversampling(method, margin(fine, len(grid.points), tol or 1.0)),
+                with_oversampling(method, grid.oversampling(tol, parametric=theta is not None)),
                 [grid.partition()],
             )
         self.method, data = method, {"boundary": fine.on_boundary()} if method.classic else {}
@@ -82,6 +83,7 @@ class Decomposition:
             scales: By index, the factor on each patch that has changed in no other way.
         """
         new = copy.copy(self)
+        new.noise = None
         new.terms, new.fingerprint = terms, terms.findings.fingerprint
         if terms.fine is not self.fine:
             # A loaded space knows its mesh by the saved coordinates.
@@ -99,25 +101,6 @@ class Decomposition:
     def schwarz(self) -> SchwarzOperator:
         """The local solves of a form without parameters, which all its problems share."""
         return SchwarzOperator(self.layout, self.terms.matrices[0])
-
-    @functools.cached_property
-    def interpolates(self) -> bool:
-        """Whether the modes serve all weights between the training values. Collective.
-
-        If terms change sign, the weights do not show how fast the form changes, and the build
-        tries only a few of them.
-        """
-        thetas = self.training.thetas
-        if self.training.positive:
-            return True
-        if not self.training.has_all_corners:
-            return False
-        floors = {str(k): theta - thetas.mean(axis=0) / _SPREAD for k, theta in enumerate(thetas)}
-        try:
-            check_cells(self.fine, self.terms.forms, floors, may_vanish=True)
-        except ValueError:
-            return False
-        return True
 
 
 def term_names(name: str, count: int, listed: bool) -> list[str]:

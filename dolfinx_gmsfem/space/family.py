@@ -131,5 +131,5 @@ def parametric_space(
         return greedy_block(data, trained, chosen, limits, values, stored)
 
     return build_space(
-        parts, selection, matrix_names(chosen) | set(stored), work, conditions, boundary, progress
+        parts, selection, matrix_names(chosen) | set(stored), work, conditions, progress
     )

@@ -19,24 +19,39 @@ from ..runtime import one_blas_thread
 _QUIET_SECONDS = 1.0
 
 
-class _Bar:
-    """A progress bar on standard error. By default it needs a terminal and a long build."""
+class ProgressBar:
+    """A progress bar on standard error, which rank 0 draws.
 
-    def __init__(self, comm: MPI.Intracomm, total: int, progress: bool | None) -> None:
+    Args:
+        comm: The ranks.
+        total: The number of things to do.
+        progress: Whether to draw it. By default it needs a terminal, and work that takes a while.
+        label: What those things are.
+    """
+
+    def __init__(
+        self, comm: MPI.Intracomm, total: int, progress: bool | None, label: str = "Patches"
+    ) -> None:
         terminal = sys.stderr is not None and sys.stderr.isatty()
         self._on = comm.rank == 0 and (terminal if progress is None else progress)
-        self._total, self._start, self._shown = total, time.monotonic(), -1
+        self._total = total
+        self._label = label
+        self._start = time.monotonic()
+        self._shown = -1
         self._delay = _QUIET_SECONDS if progress is None else 0.0
 
     def show(self, done: int) -> None:
-        elapsed, percent = time.monotonic() - self._start, 100 * done // max(self._total, 1)
+        """Draw the bar for so many things done, if that changes it."""
+        elapsed = time.monotonic() - self._start
+        percent = 100 * done // max(self._total, 1)
         if self._on and percent != self._shown and elapsed >= self._delay:
             self._shown = percent
             bar = "#" * (percent * 30 // 100)
-            sys.stderr.write(f"\rPatches [{bar:<30}] {done}/{self._total}, {elapsed:.0f} s")
+            sys.stderr.write(f"\r{self._label} [{bar:<30}] {done}/{self._total}, {elapsed:.0f} s")
             sys.stderr.flush()
 
     def close(self) -> None:
+        """End the line of the bar, if it was drawn."""
         if self._shown >= 0:
             sys.stderr.write("\n")
 
@@ -68,7 +83,7 @@ def for_each_patch(
 ) -> list[Any]:
     """The result of ``work`` for each patch. An error or Ctrl-C on one rank stops all at once."""
     comm, results = layout.comm, [None] * len(layout.patches)
-    bar, tally = _Bar(comm, int(np.sum(layout.owners >= 0)), progress), _Tally(comm)
+    bar, tally = ProgressBar(comm, int(np.sum(layout.owners >= 0)), progress), _Tally(comm)
     error: BaseException | None = None
     done = 0
     try:

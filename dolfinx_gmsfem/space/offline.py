@@ -8,23 +8,16 @@ from petsc4py import PETSc
 
 import numpy as np
 
-from ..coarse.layout import CoarseLayers
 from ..local.block import Block
-from ..local.method import bounds_error, eigenproblems
-from ..parallel import anywhere, total
+from ..local.method import eigenproblems
+from ..parallel import anywhere
 from ..runtime import warn
-from ..selection import DEFAULT_EIGENPROBLEM, LOOSEST_TOL, Selection
+from ..selection import DEFAULT_EIGENPROBLEM, Selection
 from .basis import Basis
 from .decomposition import Decomposition
-from .oscillation import OscillationIndicator
 
 # For each eigenproblem that can tell: the scaled eigenvalue below which a mode is surely needed.
 _NEEDED = {DEFAULT_EIGENPROBLEM: 1.0, "A/S": 0.05, "A+/S": 0.05, "A+/S+": 0.05}
-# One step of the two-level method leaves at most this many times tol of any error. With less than
-# two layers of oversampling, it can leave the second figure.
-_CONTRACTION, _BARELY_OVERSAMPLED = 1.2, 2.0
-# Above this factor, the bound says too little about a step's result.
-_SLOWEST = 0.6
 
 
 class LeftOut:
@@ -74,48 +67,19 @@ def warn_if_beyond_precision(tol: float, contrast: float, floor: float = 0.0) ->
 
 @dataclass(eq=False)
 class Offline:
-    """The blocks of a space, and what is derived from them on first use, collectively.
-
-    Attributes:
-        boundary: For a parametric space, columns of values on the owned dofs. It holds its
-            tolerance for Dirichlet data in their span.
-    """
+    """The blocks of a space, and what is derived from them on first use, collectively."""
 
     decomposition: Decomposition
     selection: Selection
     blocks: list[Block]
-    boundary: np.ndarray
 
     def __post_init__(self) -> None:
         parts, blocks = self.decomposition, self.blocks
         self.layout, self.lift, self.method = parts.layout, parts.lift, parts.method
         self.fine, self.grid, self.tol = parts.fine, self.layout.grid, self.selection.tol
         self.parametric, left_out = callable(parts.theta), [x.first_left_out() for x in blocks]
-        self.basis, self.indicator = (
-            Basis(self.layout, blocks),
-            OscillationIndicator(self.layout, blocks),
-        )
+        self.basis = Basis(self.layout, blocks)
         self.left_out = LeftOut(self.fine.comm, eigenproblems(self.method), left_out, blocks)
-
-    @functools.cached_property
-    def contraction(self) -> float | None:
-        """The most of an error that one step leaves, if the eigenvalues bound that."""
-        method, layout = self.method, self.layout
-        if not bounds_error(method):
-            return None
-        barely = method.oversampling in (0, 1, CoarseLayers(0))
-        margin = (_BARELY_OVERSAMPLED if barely else _CONTRACTION) / layout.spare
-        if self.tol is not None:
-            return margin * min(self.tol, LOOSEST_TOL)
-        if self.parametric:
-            return None
-        which = eigenproblems(method).index(DEFAULT_EIGENPROBLEM)
-        tols = [
-            (overlap_factor / max(block.first_left_out()[which], 1e-300)) ** 0.5
-            for block, overlap_factor in zip(self.blocks, layout.overlap_factor, strict=True)
-        ]
-        factor = margin * float(total(layout.comm, max(tols, default=0.0), MPI.MAX))
-        return factor if factor <= _SLOWEST else None
 
     @functools.cached_property
     def projections(self) -> list[PETSc.Mat]:

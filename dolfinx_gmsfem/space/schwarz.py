@@ -1,4 +1,4 @@
-"""Exact solves inside each omega+, glued by chi: the local half of the two-level method."""
+"""Exact solves on the oversampled patches: the local half of the two-level method."""
 
 import functools
 import weakref
@@ -14,24 +14,36 @@ from ..local.factor import Factor, GeneralFactor
 from ..local.pattern import Pattern
 from ..parallel import Window, ranks_on_machine, shared_errors
 from ..runtime import machine_memory, one_blas_thread
+from .row_window import RowWindow
 
 # The share of a machine's memory that the kept factors of all its ranks and operators may take.
 _KEPT_SHARE = 0.25
 _ALIVE: "weakref.WeakSet[SchwarzOperator]" = weakref.WeakSet()
 
+# Gives a patch's contribution to a sum, from the index of the patch and its load.
+type LocalWork = Callable[[int, np.ndarray], np.ndarray | float]
+
 
 class SchwarzOperator:
-    """Local solves with a fine matrix. Construction and all methods are collective.
+    """One-level Schwarz operators of a fine matrix, with zero on each artificial boundary.
 
-    A patch's factor is made when a load first reaches it, and kept while there is room. PCASM
-    would hold a solver for each of thousands of patches.
+    A patch's factor comes from the offline stage, or is made when a load first reaches the patch.
+    It is kept while there is room. PCASM would hold a solver for each of thousands of patches.
+    Construction is collective, and so are the methods that take a fine vector.
+
+    Args:
+        layout: The patches.
+        matrix: The fine matrix, without boundary conditions.
+        symmetric: Whether Cholesky factors serve.
 
     Attributes:
-        nbytes: The memory of the factors that are kept.
+        factors: By the index of a patch, a kept factor, and this matrix over the factorized one.
+        nbytes: The memory of the kept factors.
     """
 
     def __init__(self, layout: Layout, matrix: PETSc.Mat, symmetric: bool = True) -> None:
-        self._layout, self._symmetric = layout, symmetric
+        self._layout = layout
+        self._symmetric = symmetric
         self._matrix = HaloMatrix(layout, matrix)
         self._room = _KEPT_SHARE * machine_memory() / ranks_on_machine(layout.comm)
         self._regions: dict[int, tuple[np.ndarray, np.ndarray]] = {}
@@ -39,94 +51,138 @@ class SchwarzOperator:
         self.nbytes = 0
         _ALIVE.add(self)
 
+    def _interior(self, index: int) -> np.ndarray:
+        """Marks the dofs of a patch that are neither fixed nor on its artificial boundary."""
+        patch = self._layout.patches[index]
+        fixed = self._layout.nodes["fixed"].take(patch.nodes, axis=0)
+        return (~fixed & ~patch.shape.artificial[:, None]).ravel()
+
     def region(self, index: int) -> tuple[np.ndarray, np.ndarray]:
-        """The halo dofs of a patch that are neither fixed nor on its cut, and chi there."""
+        """The halo dofs that a patch solves for, and its partition of unity function there."""
         if index not in self._regions:
-            layout, patch = self._layout, self._layout.patches[index]
-            inside = (
-                ~layout.nodes["fixed"][patch.nodes] & ~patch.shape.artificial[:, None]
-            ).ravel()
-            dofs = layout.dofs(patch.nodes)
-            self._regions[index] = dofs[inside], layout.chi(patch)[inside]
+            patch = self._layout.patches[index]
+            interior = self._interior(index)
+            dofs = self._layout.dofs(patch.nodes)
+            self._regions[index] = dofs[interior], self._layout.chi(patch)[interior]
         return self._regions[index]
 
     def inherit(self, other: "SchwarzOperator", scales: dict[int, float]) -> None:
-        """Share the factors of the patches on which this matrix is a multiple of another's."""
+        """Share the factors of the patches on which this matrix is a multiple of another's.
+
+        Args:
+            other: The operator of the other matrix.
+            scales: By the index of each such patch, this matrix over the other.
+        """
         for index, (factor, scale) in other.factors.items():
             if index in scales:
                 self.factors[index] = factor, scale * scales[index]
                 self.nbytes += factor.nbytes
 
-    def _solver(self, index: int, dofs: np.ndarray) -> Callable[[np.ndarray], np.ndarray]:
-        factor, scale = self.factors.get(index) or (self._factor(index, dofs), 1.0)
-        return factor.solve_kept if scale == 1 else lambda load: factor.solve_kept(load) / scale
+    def adopt(self, index: int, factor: Factor) -> None:
+        """Keep a factor that the offline stage made on a patch, if it is on the right dofs."""
+        if np.array_equal(factor.dofs, np.flatnonzero(self._interior(index))):
+            self._keep_if_there_is_room(index, factor)
 
-    def _factor(self, index: int, dofs: np.ndarray) -> Factor:
+    def _keep_if_there_is_room(self, index: int, factor: Factor) -> None:
+        if sum(schwarz.nbytes for schwarz in _ALIVE) + factor.nbytes <= self._room:
+            self.factors[index] = factor, 1.0
+            self.nbytes += factor.nbytes
+
+    def _factor(self, index: int) -> Factor:
+        """Factorize the fine matrix on the `region` of a patch."""
+        dofs = self.region(index)[0]
         part = self._matrix.principal(dofs)
         if self._symmetric:
             factor = Pattern(part.indptr, part.indices).factor(part.data, np.ones(len(dofs), bool))
         else:
             factor = GeneralFactor.create(part)
-        if sum(schwarz.nbytes for schwarz in _ALIVE) + factor.nbytes <= self._room:
-            self.factors[index] = factor, 1.0
-            self.nbytes += factor.nbytes
+        self._keep_if_there_is_room(index, factor)
         return factor
 
-    def _window(self, indices: list[int]) -> Window:
-        """Moves a fine vector to the regions of some patches, one after another."""
-        layout, regions = self._layout, [self.region(index)[0] for index in indices]
+    def solve(self, index: int, loads: np.ndarray) -> np.ndarray:
+        """Solve on one patch, for a vector or for columns with a row for each dof of `region`."""
+        factor, scale = self.factors.get(index) or (self._factor(index), 1.0)
+        solutions = factor.solve_kept(loads)
+        return solutions if scale == 1 else solutions / scale
+
+    @functools.cached_property
+    def _regions_window(self) -> Window:
+        """Moves a fine vector to the regions of all patches, one after another."""
+        layout = self._layout
+        regions = [self.region(index)[0] for index in range(len(layout.patches))]
         dofs = layout.global_dofs.take(np.concatenate([np.empty(0, dtype=np.int32), *regions]))
         return Window(layout.comm, len(layout.fixed), dofs)
 
     @functools.cached_property
-    def _everywhere(self) -> Window:
-        return self._window(list(range(len(self._layout.patches))))
+    def _halo_rows(self) -> RowWindow:
+        return RowWindow(self._layout.comm, len(self._layout.fixed), self._layout.global_dofs)
 
-    def _apply(
-        self,
-        residual: np.ndarray,
-        chosen: np.ndarray | None,
-        work: Callable[[int, np.ndarray, Callable], np.ndarray | float],
-    ) -> tuple[Window, np.ndarray]:
-        """Replace each chosen patch's load, unless it is zero, by what ``work`` makes of it."""
-        everywhere = np.ones(len(self._layout.patches), dtype=bool)
-        indices, start = np.flatnonzero(everywhere if chosen is None else chosen).tolist(), 0
-        window = self._everywhere if chosen is None else self._window(indices)
-        loads = window.read(residual)
+    def _on_regions(self, residual: np.ndarray, work: LocalWork) -> np.ndarray:
+        """The result of ``work`` on each patch whose load is not zero, one after another."""
+        loads = self._regions_window.read(residual)
+        start = 0
         with shared_errors(self._layout.comm), one_blas_thread():
-            for index in indices:
-                dofs = self.region(index)[0]
-                load = loads[start : (start := start + len(dofs))]
+            for index in range(len(self._layout.patches)):
+                load = loads[start : (start := start + len(self.region(index)[0]))]
                 if load.any():
-                    load[:] = work(index, load, self._solver(index, dofs))
-        return window, loads
+                    load[:] = work(index, load)
+        return loads
 
-    def _sum(self, residual: np.ndarray, chosen: np.ndarray | None, work: Callable) -> np.ndarray:
-        window, parts = self._apply(residual, chosen, lambda k, *x: work(self.region(k)[1], *x))
-        return window.add(parts)
+    def _sum(self, residual: np.ndarray, work: LocalWork) -> np.ndarray:
+        return self._regions_window.add(self._on_regions(residual, work))
 
-    def weighted(self, residual: np.ndarray, chosen: np.ndarray | None = None) -> np.ndarray:
-        """The sum of chi times each local solution. The error that it leaves suits the modes.
+    def _weighted_columns(self, residuals: np.ndarray) -> np.ndarray:
+        on_halo = self._halo_rows.read(residuals)
+        sums = np.zeros(on_halo.shape)
+        with shared_errors(self._layout.comm), one_blas_thread():
+            for index in range(len(self._layout.patches)):
+                dofs, chi = self.region(index)
+                loads = on_halo.take(dofs, axis=0)
+                if loads.any():
+                    support = np.flatnonzero(chi)
+                    solutions = self.solve(index, loads).take(support, axis=0)
+                    sums[dofs[support]] += chi[support, None] * solutions
+        del on_halo
+        return self._halo_rows.add(sums)
+
+    def weighted(self, residual: np.ndarray) -> np.ndarray:
+        """Restricted additive Schwarz (RAS): the sum of chi times each patch's solution.
+
+        The error that it leaves is harmonic on each patch, which is what the modes approximate.
 
         Args:
-            chosen: Marks some of this rank's patches. By default, all.
+            residual: The owned entries of a vector, or of columns.
         """
-        return self._sum(residual, chosen, lambda chi, load, solve: chi * solve(load))
+        if residual.ndim == 2:
+            return self._weighted_columns(residual)
+        return self._sum(residual, lambda k, load: self.region(k)[1] * self.solve(k, load))
 
     def transposed(self, residual: np.ndarray) -> np.ndarray:
-        """The transpose of `weighted`."""
-        return self._sum(residual, None, lambda chi, load, solve: solve(chi * load))
+        """Apply the transpose of the RAS operator: solve on each patch for chi times the load."""
+        return self._sum(residual, lambda k, load: self.solve(k, self.region(k)[1] * load))
 
     def additive(self, residual: np.ndarray) -> np.ndarray:
-        """The plain sum. It is slower to converge, but symmetric and positive for any space."""
-        return self._sum(residual, None, lambda chi, load, solve: solve(load))
+        """Additive Schwarz, which converges more slowly than RAS but is symmetric and positive."""
+        return self._sum(residual, self.solve)
 
     def each(self, residual: np.ndarray, chosen: np.ndarray | None, take: Callable) -> None:
-        """Call ``take`` with the index, load and solution of each chosen patch that has a load."""
-        self._apply(residual, chosen, lambda k, load, solve: take(k, load, solve(load)) or 0.0)
+        """Solve on some patches, and hand each result to a function.
+
+        Args:
+            residual: The owned entries of the load.
+            chosen: Marks some of this rank's patches. None stands for all.
+            take: Is called with the index, load and solution of each chosen patch that has a load.
+        """
+
+        def work(index: int, load: np.ndarray) -> float:
+            if chosen is None or chosen[index]:
+                take(index, load, self.solve(index, load))
+            return 0.0
+
+        self._on_regions(residual, work)
 
     def energies(self, residual: np.ndarray) -> np.ndarray:
-        """The energy of each local solution."""
+        """The energy of the local solution on each of this rank's patches."""
         energies = np.zeros(len(self._layout.patches))
-        self.each(residual, None, lambda k, load, x: energies.put(k, abs(load @ x)))
+        self.each(residual, None, lambda k, load, solution: energies.put(k, abs(load @ solution)))
         return energies

@@ -141,7 +141,7 @@ def test_estimates_refine_and_enrich_follow_a_change(built, name):
     assert case.error(case.problem(larger, well).solve(check=False), fine) < TOL
 
 
-def test_factors_of_untouched_patches_are_kept(built, monkeypatch):
+def test_no_patch_is_factorized_but_by_its_build(built, monkeypatch):
     case, space = built
     problem = case.problem(space)
     problem.refine(1e-6)
@@ -150,7 +150,7 @@ def test_factors_of_untouched_patches_are_kept(built, monkeypatch):
         values, case.kappa.x.array[:] = case.kappa.x.array.copy(), CHANGES[name](case.kappa)
         problem.solve()
         problem.refine(1e-6)
-        assert WORLD.allreduce(len(made)) == problem.report.rebuilt
+        assert not made
         assert case.error(problem.u, case.fine()) < 1e-6
         case.kappa.x.array[:] = values
 

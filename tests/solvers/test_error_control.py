@@ -26,6 +26,8 @@ from dolfinx.fem import petsc
 
 import dolfinx_gmsfem as gms
 from dolfinx_gmsfem.local.pattern import Pattern
+from dolfinx_gmsfem.solvers.coarse_solver import CoarseSolver
+from dolfinx_gmsfem.space.schwarz import SchwarzOperator
 from dolfinx_gmsfem.space.space import offline_of
 
 pytestmark = pytest.mark.two_ranks
@@ -83,14 +85,19 @@ def test_smooth_loads_need_no_local_factors(monkeypatch):
         assert problem.report.check == "screen"
 
 
-def test_a_well_needs_the_factors_of_a_few_patches(monkeypatch):
+def test_a_well_needs_solves_on_a_few_patches(monkeypatch):
     case = channels(72, 1e6, g=lambda x: 0 * x[0])
-    space, made = case.space((12, 12), tol=0.05), counted(monkeypatch, Pattern, "factor")
     L, f = wells(case, [(0.3, 0.3)], [1])
-    problem = case.problem(space, L)
+    problem = case.problem(case.space((12, 12), tol=0.05), L)
+    problem.solve()
+    made = counted(monkeypatch, SchwarzOperator, "solve")
+    coarse = counted(monkeypatch, CoarseSolver, "solve")
+    monkeypatch.delattr(Pattern, "factor")
     for _ in range(2):
+        made.clear()
+        coarse.clear()
         assert case.error(problem.solve(), case.fine(L)) <= problem.report.error <= 0.05
-        assert 4 <= WORLD.allreduce(len(made)) <= 16
+        assert 4 <= WORLD.allreduce(len(made)) <= 16 and len(coarse) == 1
         f.x.array[:] *= -3
 
 

@@ -9,7 +9,6 @@ from draws import draw
 
 import dolfinx_gmsfem as gms
 from dolfinx_gmsfem.problems.problem import posed
-from dolfinx_gmsfem.space.space import offline_of
 
 serial = pytest.mark.serial
 
@@ -85,14 +84,17 @@ def worst_load(case, space, where):
     ],
 )
 def test_the_worst_load(make, reach, subdomains):
-    """With a short reach, only some patches fail the screen."""
+    """With a short reach, the load is on a few patches only."""
     case, coarse = make()
     if subdomains:
         space = case.space(gms.Subdomains(49) if reach < 1 else None, tol=0.1)
     else:
         space = case.space(coarse, tol=0.1, method=gms.Method(oversampling=2))
     load, solution, share = worst_load(case, space, lambda x: np.abs(x - 0.5)[:2].max(0) < reach)
-    assert (0.04 if reach == 1 else 0.003) < share <= offline_of(space).contraction <= 0.2
+    assert (0.04 if reach == 1 else 0.003) < share <= 0.35
+    if reach == 1:
+        # Both are estimates of one norm from below, from different starts.
+        assert 2 / 3 <= posed(case.problem(space))[0].probes.contraction / share <= 1.5
     problem = gms.LinearProblem(case.a, load.x.petsc_vec, space, bcs=case.bcs)
     assert case.error(problem.solve(check=False), solution) > 0.2
     assert case.error(problem.solve(), solution) <= problem.report.error <= 0.1

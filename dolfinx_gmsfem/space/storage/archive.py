@@ -18,7 +18,7 @@ import numpy as np
 
 from ...parallel import raise_together
 
-FORMAT, VERSION = "dolfinx-gmsfem", 2
+FORMAT, VERSION = "dolfinx-gmsfem", 3
 
 type Arrays = dict[str, np.ndarray]
 

@@ -10,7 +10,7 @@ import numpy as np
 from ...arrays import offsets, scramble
 from ...coarse.layout import CoarseLayers, Layout
 from ...coarse.patches import Patch
-from ...local.block import CONSTANT, Block
+from ...local.block import Block
 from ...local.method import SAMPLERS, Method
 from ..offline import Offline
 from . import archive, coordinates
@@ -45,42 +45,30 @@ def describe_element(V: Any) -> dict[str, Any]:
     }
 
 
-def _orders(layout: Layout, patch: Patch) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """The dofs of the support and of omega+ in the order of their keys, and a sum of the keys."""
+def _order_and_keys(layout: Layout, patch: Patch) -> tuple[np.ndarray, np.ndarray]:
+    """The dofs of a patch's support in the order of their keys, and two sums that name it."""
     keys = layout.nodes["keys"]
-    inner, outer = keys[patch.support], keys[patch.nodes]
-    sums = np.array([scramble(x).sum() >> np.uint64(1) for x in (inner, outer)], dtype=np.int64)
-    return layout.dofs(np.argsort(inner)), layout.dofs(np.argsort(outer)), sums
+    sums = [scramble(keys[nodes]).sum() >> np.uint64(1) for nodes in (patch.support, patch.nodes)]
+    return layout.dofs(np.argsort(keys[patch.support])), np.array(sums, dtype=np.int64)
 
 
-def _version(offline: Offline) -> int:
-    """Earlier releases can read a space on a coarse grid, unless it was trained on a `Box`."""
-    return (
-        2 if offline.layout.on_subdomains or offline.decomposition.training.box is not None else 1
-    )
-
-
-def _record(offline: Offline, index: int, boundary: np.ndarray) -> Arrays:
+def _record(offline: Offline, index: int) -> Arrays:
     layout, block = offline.layout, offline.blocks[index]
     patch = layout.patches[index]
-    inner, outer, sums = _orders(layout, patch)
-    dofs = layout.dofs(patch.support)[inner]
+    inner, sums = _order_and_keys(layout, patch)
     return {
         "keys": sums,
         "values": block.values[inner],
         "coordinates": block.coordinates,
         "kept": np.array(block.kept, dtype=np.int64),
         "balance": np.array([block.balance]),
-        "response": block.response[outer] if block.response.size else block.response,
-        "boundary": boundary[dofs[layout.nodes["fixed"].ravel()[dofs]]],
-        **({"degrees": block.degrees} if _version(offline) > 1 else {}),
         **{f"eigenvalues{k}": values for k, values in enumerate(block.eigenvalues)},
         **{f"small_{name}": values for name, values in block.small.items()},
     }
 
 
-def _chunk(offline: Offline, indices: np.ndarray, boundary: np.ndarray) -> Arrays:
-    records = [_record(offline, index, boundary) for index in indices]
+def _chunk(offline: Offline, indices: np.ndarray) -> Arrays:
+    records = [_record(offline, index) for index in indices]
     chunk = {"vertices": offline.basis.vertices[indices]}
     for name in records[0]:
         chunk[name] = np.concatenate([record[name].ravel() for record in records])
@@ -100,7 +88,7 @@ def save(offline: Offline, path: str | os.PathLike) -> None:
     fine, layout, (entries, arrays) = offline.fine, offline.layout, offline.grid.saved()
     box = decomposition.training.box
     header = {
-        "version": _version(offline),
+        "version": archive.VERSION,
         **({} if box is None else {"parameters": box.tolist()}),
         "parametric": decomposition.theta is not None,
         "method": _describe(decomposition.method),
@@ -112,7 +100,6 @@ def save(offline: Offline, path: str | os.PathLike) -> None:
         "dirichlet": fine.checksum(layout.fixed),
         **entries,
         "small": sorted(set().union(*fine.comm.allgather(set(blocks[0].small if blocks else ())))),
-        "boundary_columns": offline.boundary.shape[1],
     }
     shared = {
         **arrays,
@@ -120,13 +107,12 @@ def save(offline: Offline, path: str | os.PathLike) -> None:
         "training": decomposition.training.thetas,
         "reference": decomposition.training.reference,
     }
-    sizes = np.array([block.values.nbytes + block.response.nbytes for block in blocks], dtype=int)
+    sizes = np.array([block.values.nbytes for block in blocks], dtype=int)
     numbers = offsets(sizes)[:-1] // _CHUNK_BYTES
     groups = [np.flatnonzero(numbers == number) for number in np.unique(numbers)]
-    boundary = halo_columns(layout, offline.boundary)
     points = coordinates.owned_points(fine.V.mesh, fine.geometry)
     chunks = itertools.chain(
-        (_chunk(offline, indices, boundary) for indices in groups),
+        (_chunk(offline, indices) for indices in groups),
         [{"vertices": np.empty(0, dtype=np.int64), "points": points}],
     )
     archive.write(fine.comm, path, header, shared, chunks, fine.comm.allgather(len(groups) + 1))
@@ -136,10 +122,9 @@ def read_records(
     read: Reader, header: dict[str, Any], problems: int, wanted: set[int]
 ) -> dict[int, Arrays]:
     """The records of some vertices."""
-    names = ["keys", "values", "coordinates", "kept", "balance", "response", "boundary"]
+    names = ["keys", "values", "coordinates", "kept", "balance"]
     names += [f"eigenvalues{k}" for k in range(problems)]
     names += [f"small_{name}" for name in header["small"]]
-    names += ["degrees"] if header["version"] > 1 else []
     records: dict[int, Arrays] = {}
     for number in range(header["chunks"]):
         vertices = read(f"chunk{number}/vertices").tolist()
@@ -154,23 +139,22 @@ def read_records(
     return records
 
 
-def block_from(layout: Layout, patch: Patch, record: Arrays, boundary: np.ndarray) -> Block:
-    """The block of a record. Its Dirichlet data is added to ``boundary``, shared out by chi."""
-    inner, outer, sums = _orders(layout, patch)
+def block_from(layout: Layout, patch: Patch, record: Arrays) -> Block:
+    """The basis functions of a patch, from its saved arrays.
+
+    Args:
+        layout: The patches of this rank.
+        patch: One of them.
+        record: What `read_records` gave for its vertex.
+    """
+    inner, sums = _order_and_keys(layout, patch)
     if not np.array_equal(sums, record["keys"]) or len(record["values"]) != len(inner):
         raise ValueError(f"the patch of vertex {patch.vertex} differs from the saved one")
-    response = record["response"]
-    chi = layout.chi(patch)[layout.dofs(patch.shape.support)][inner]
-    dofs = layout.dofs(patch.support)[inner]
-    fixed = layout.nodes["fixed"].ravel()[dofs]
-    boundary[dofs[fixed]] += chi[fixed, None] * record["boundary"]
     return Block(
         record["values"][np.argsort(inner)],
         record["coordinates"],
         [record[f"eigenvalues{k}"] for k in range(len(record["kept"]))],
         record["kept"].tolist(),
         float(record["balance"][0]),
-        response[np.argsort(outer)] if response.size else response,
-        {name[6:]: values for name, values in record.items() if name.startswith("small_")},
-        record.get("degrees", CONSTANT),
+        small={name[6:]: values for name, values in record.items() if name.startswith("small_")},
     )

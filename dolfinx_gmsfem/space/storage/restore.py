@@ -144,11 +144,5 @@ def load_space(
     with shared_errors(fine.comm), archive.reading(path) as read:
         wanted = {patch.vertex for patch in layout.patches}
         found = records.read_records(read, saved, len(eigenproblems(method)), wanted)
-        on_halo = np.zeros((len(layout.global_dofs), saved["boundary_columns"]))
-        blocks = [
-            records.block_from(layout, p, found.pop(p.vertex), on_halo) for p in layout.patches
-        ]
-    boundary = np.empty((fine.owned_size, on_halo.shape[1]))
-    for k, column in enumerate(on_halo.T):
-        boundary[:, k] = layout.window.add(column.copy())
-    return MultiscaleSpace(Offline(parts, saved["selection"], blocks, boundary))
+        blocks = [records.block_from(layout, p, found.pop(p.vertex)) for p in layout.patches]
+    return MultiscaleSpace(Offline(parts, saved["selection"], blocks))
