@@ -13,23 +13,40 @@ from ..arrays import ArrayCopies
 from ..parallel import anywhere, multiply, total
 from ..runtime import timed
 from .cell_checks import CellFindings, check_cells
-from .derivatives import split
+from .contrast import contrast, oblique_parts, row_sizes
+from .derivatives import Splitting
 from .elements import Assembly, CellObserver
-from .forms import Forms, State
+from .forms import Forms
+from .local_change import LocalChange
 from .matrices import diagonal_of
 from .near_null_space import candidates, zero_energy_modes
 from .nodes import FineNodes
+
+# Up to this ratio of diagonal entries, rounding is far below any tolerance, whatever its cause.
+_HARMLESS_CONTRAST = 1e6
 
 
 def null_vectors(
     fine: FineNodes, apply: Callable, diagonal: np.ndarray, fixed: np.ndarray
 ) -> sparse.csc_array:
-    """The `zero_energy_modes` of an operator on the whole mesh."""
-    points, (count, labels) = fine.points[: fine.index_map.size_local], fine.connected_parts
-    connected_parts, box = (count, np.repeat(labels, fine.block_size)), (fine.lower, fine.upper)
-    rigid_modes = candidates(points, fine.block_size, *box)
+    """The constants and rigid-body modes on which an operator has no energy. Collective.
+
+    Args:
+        fine: The fine space.
+        apply: Multiplies the owned entries of a vector by the operator.
+        diagonal: The operator's owned diagonal, or a bound on it.
+        fixed: Marks the owned dofs at which the modes must vanish.
+
+    Returns:
+        The owned rows of a basis, with each column on one connected component of the mesh.
+    """
+    points = fine.points[: fine.index_map.size_local]
+    rigid_modes, rounding = candidates(points, fine.block_size, fine.lower, fine.upper)
+    count, labels = fine.connected_parts
+    components = count, np.repeat(labels, fine.block_size)
+    sum_over_ranks = functools.partial(total, fine.comm)
     return zero_energy_modes(
-        *rigid_modes, apply, diagonal, fixed, connected_parts, functools.partial(total, fine.comm)
+        rigid_modes, rounding, apply, diagonal, fixed, components, sum_over_ranks
     )
 
 
@@ -45,24 +62,45 @@ def _weighted(matrices: Sequence[PETSc.Mat | None], theta: np.ndarray, x: np.nda
 def nearest_rigid_mode(
     comm: MPI.Intracomm, rigid_modes: sparse.csc_array, dofs: np.ndarray, values: np.ndarray
 ) -> np.ndarray:
-    """The coefficients of the motion that is nearest to some values on owned dofs."""
+    """The coefficients of the least-squares fit of rigid-body modes to given values. Collective.
+
+    Args:
+        comm: The ranks that share the dofs.
+        rigid_modes: The modes, of shape (owned dofs, modes).
+        dofs: The owned dofs at which values are given.
+        values: One value for each of ``dofs``.
+    """
     trace = rigid_modes[dofs]
-    gram, moments = total(comm, (trace.T @ trace).toarray()), total(comm, trace.T @ values)
+    gram = total(comm, (trace.T @ trace).toarray())
+    moments = total(comm, trace.T @ values)
     return np.linalg.lstsq(gram, moments, rcond=1e-10)[0]
 
 
 class AffineOperator:
     """The checked matrices of some forms, as their coefficients stood when this was made.
 
+    Construction and methods are collective. Vectors are arrays of owned entries, and ``theta`` has
+    a weight for each form.
+
     Args:
+        fine: The fine space.
+        forms: The terms.
         sums: The weights of the sums that must be positive, by the names that messages give them.
-        before: As for `check_cells`.
-        observe: Sees each batch of cell matrices, with their shares of the facet terms.
+        before: An earlier operator that passed the same checks. If it has the same single form,
+            only the cells near a local change are assembled and checked. It is left as it is.
+        observe: Sees each batch of cell matrices that is assembled, with its shares of the dS
+            terms. After a local change, those are the matrices of ``change.cells`` only.
 
     Attributes:
-        fine: The nodes, where they were then.
-        reactive: Marks the forms that have a mass, reaction or Robin term.
+        fine: The fine space, with the coordinates that the mesh had.
+        forms: The terms.
         state: The values that they were assembled from.
+        change: The reach of the change since ``before``, or None if all cells were assembled.
+        findings: What the checks of the cells have found.
+        matrices: The matrix of each form, without boundary conditions.
+        diagonals: Their diagonals, of shape (forms, owned dofs).
+        reactive: Marks the forms that have a mass, reaction or Robin term.
+        stiffness_matrices: The matrix of each form's terms with derivatives.
     """
 
     @timed("assemble and check")
@@ -71,45 +109,103 @@ class AffineOperator:
         fine: FineNodes,
         forms: Forms,
         sums: dict[str, np.ndarray],
-        before: CellFindings | None = None,
+        before: "AffineOperator | CellFindings | None" = None,
         observe: CellObserver | None = None,
     ) -> None:
-        self.fine, self.forms = fine.as_now(), forms
-        assembly = Assembly(fine, forms, observe)
-        self.findings = check_cells(self.fine, forms, sums, assembly=assembly, before=before)
-        self.matrices = assembly.matrices()
-        self.state = State(forms.cell_data(), forms.constant_values())
+        self.fine = fine.as_now()
+        self.forms = forms
+        self.state = forms.state()
+        self.change: LocalChange | None = None
+        previous = before if isinstance(before, AffineOperator) and before.forms is forms else None
+        findings = before if isinstance(before, CellFindings) else None
+        if previous and len(forms.ufl) == 1 and previous.findings.semidefinite.all():
+            findings = previous.findings
+            if not previous.fine.has_moved():
+                self.change = LocalChange.between(self.fine, previous.state, self.state)
+
+        cells = self.change.cells if self.change else None
+        assembly = Assembly(self.fine, forms, self.state, cells, observe)
+        self.findings: CellFindings = check_cells(
+            self.fine, forms, sums, assembly=assembly, before=findings
+        )
+        self._splittings: list[Splitting | None] = (
+            previous._splittings  # noqa: SLF001
+            if previous
+            else [Splitting.of(forms, q) for q in range(len(forms.ufl))]
+        )
+        self.matrices: list[PETSc.Mat]
+        self._parts: list[list[PETSc.Mat] | None]
+        if previous and self.change:
+            self.matrices = [self.change.applied_to(previous.matrices[0], *assembly.rows())]
+            splitting = self._splittings[0]
+            parts = previous._parts[0]  # noqa: SLF001
+            self._parts = [splitting.updated(parts, self.change) if splitting and parts else None]
+        else:
+            self.matrices = assembly.matrices()
+            self._parts = [x.matrices(self.fine) if x else None for x in self._splittings]
+
         self.diagonals = np.array([diagonal_of(matrix) for matrix in self.matrices])
-        parts = [split(fine, forms, q) for q in range(len(forms.ufl))]
-        self.reactive = np.array([part is not None for part in parts])
-        self._reactions = [part and part[1] for part in parts]
-        self._stiffnesses = [part[0] if part else self.matrices[q] for q, part in enumerate(parts)]
-        self._seen = ArrayCopies(forms.inputs())
+        self.reactive = np.array([parts is not None for parts in self._parts])
+        self.stiffness_matrices = [
+            parts[0] if parts else matrix
+            for parts, matrix in zip(self._parts, self.matrices, strict=True)
+        ]
+        self._reactions = [parts[1] if parts else None for parts in self._parts]
+        self._inputs = ArrayCopies(forms.inputs())
 
     def changed(self, but: np.ndarray | None = None) -> bool:
         """Whether a coefficient, a constant or the geometry has changed, apart from one array."""
-        return anywhere(self.fine.comm, self._seen.differs(self.forms.inputs(), but))
+        return anywhere(self.fine.comm, self._inputs.differs(self.forms.inputs(), but))
 
     def apply(self, theta: np.ndarray, x: np.ndarray) -> np.ndarray:
-        """Multiply by the weighted sum."""
+        """The product of the weighted sum with a vector."""
         return _weighted(self.matrices, theta, x)
 
     def stiffness(self, theta: np.ndarray, x: np.ndarray) -> np.ndarray:
-        """Multiply by its terms with derivatives."""
-        return _weighted(self._stiffnesses, theta, x)
+        """The product of the weighted sum's terms with derivatives with a vector."""
+        return _weighted(self.stiffness_matrices, theta, x)
 
     def reaction(self, theta: np.ndarray, rigid_mode: np.ndarray) -> np.ndarray:
-        """Multiply one of the `near_null_space` by it, which leaves only the other terms."""
+        """The product of the weighted sum with a vector of its `near_null_space`.
+
+        The terms with derivatives would add only rounding, so they are left out.
+        """
         return _weighted(self._reactions, theta, rigid_mode)
 
-    def stiffness_diagonal(self, theta: np.ndarray) -> np.ndarray:
-        """A bound on the diagonal of the terms with derivatives."""
-        return np.abs(theta) @ np.abs([diagonal_of(matrix) for matrix in self._stiffnesses])
+    def _row_sizes(self, matrices: Sequence[PETSc.Mat]) -> np.ndarray:
+        return np.array(list(map(row_sizes, matrices, self.findings.semidefinite)))
 
-    def near_null_space(self, theta: np.ndarray, fixed: np.ndarray) -> sparse.csc_array:
-        """The `null_vectors` of the terms with derivatives."""
-        apply = functools.partial(self.stiffness, theta)
-        return null_vectors(self.fine, apply, self.stiffness_diagonal(theta), fixed)
+    @functools.cached_property
+    def row_sizes(self) -> np.ndarray:
+        """The size of each form's rows, of shape (forms, owned dofs).
+
+        It is the diagonal entry, or the largest entry for an indefinite form, whose diagonal may
+        vanish.
+        """
+        if self.findings.semidefinite.all():
+            return np.abs(self.diagonals) if np.any(self.diagonals < 0) else self.diagonals
+        return self._row_sizes(self.matrices)
+
+    @functools.cached_property
+    def _stiffness_row_sizes(self) -> np.ndarray:
+        return self._row_sizes(self.stiffness_matrices) if self.reactive.any() else self.row_sizes
+
+    def stiffness_diagonal(self, theta: np.ndarray) -> np.ndarray:
+        """A bound on the diagonal of the weighted sum's terms with derivatives."""
+        return np.abs(theta) @ self._stiffness_row_sizes
+
+    def diagonal(self, theta: np.ndarray) -> tuple[np.ndarray, float]:
+        """A bound on the diagonal of the weighted sum, and the contrast.
+
+        The contrast is the largest diagonal entry over the least. A large mass, Robin or penalty
+        term does not raise it, since the entries of such a term do not cancel.
+        """
+        diagonal = np.abs(theta) @ self.row_sizes
+        ratio = contrast(self.fine, diagonal, diagonal)
+        if ratio > _HARMLESS_CONTRAST and self.reactive.any():
+            oblique = oblique_parts(self.fine, self._reactions, theta)
+            ratio = contrast(self.fine, diagonal, self.stiffness_diagonal(theta) + oblique)
+        return diagonal, ratio
 
     def combined(self, theta: np.ndarray) -> PETSc.Mat:
         """The weighted sum as a new matrix."""
@@ -119,22 +215,25 @@ class AffineOperator:
             result.axpy(weight, matrix, PETSc.Mat.Structure.DIFFERENT_NONZERO_PATTERN)
         return result
 
-    def null_vectors(self, theta: np.ndarray, fixed: np.ndarray) -> sparse.csc_array:
-        """The `null_vectors` of the weighted sum."""
-        apply = functools.partial(self.apply, theta)
-        return null_vectors(self.fine, apply, self.diagonal(theta)[0], fixed)
+    def near_null_space(self, theta: np.ndarray, fixed: np.ndarray) -> sparse.csc_array:
+        """The rigid-body modes that are zero where ``fixed`` and have no energy in `stiffness`."""
+        apply = functools.partial(self.stiffness, theta)
+        return null_vectors(self.fine, apply, self.stiffness_diagonal(theta), fixed)
 
-    def diagonal(self, theta: np.ndarray) -> tuple[np.ndarray, float]:
-        """A bound on the diagonal of the weighted sum, and its largest entry over its least."""
-        diagonal, comm = np.abs(theta) @ np.abs(self.diagonals), self.fine.comm
-        least = comm.allreduce(diagonal.min(initial=np.inf), op=MPI.MIN)
-        return diagonal, float(comm.allreduce(diagonal.max(initial=0.0), op=MPI.MAX) / least)
+    def null_vectors(self, theta: np.ndarray, fixed: np.ndarray) -> sparse.csc_array:
+        """The rigid-body modes that are zero where ``fixed`` and have no energy at all."""
+        apply = functools.partial(self.apply, theta)
+        return null_vectors(self.fine, apply, np.abs(theta) @ self.row_sizes, fixed)
 
     @functools.cached_property
     def sizes(self) -> np.ndarray:
-        """A typical diagonal entry of each term, which a few huge ones do not dominate."""
-        present = self.diagonals != 0
-        logs = np.log(np.abs(self.diagonals), out=np.zeros(present.shape), where=present)
+        """A typical size of each form's rows, which a few huge ones do not dominate.
+
+        It is the geometric mean over the rows that are not zero, times the number of those rows
+        relative to the form that has most.
+        """
+        present = self.row_sizes != 0
+        logs = np.log(self.row_sizes, out=np.zeros(present.shape), where=present)
         sums, counts = total(self.fine.comm, [logs.sum(axis=1), present.sum(axis=1)])
         return np.exp(sums / np.maximum(counts, 1)) * np.maximum(counts, 1) / max(counts.max(), 1)
 
@@ -143,7 +242,7 @@ class AffineOperator:
         return self.null_vectors(1 / self.sizes, np.zeros(self.fine.owned_size, dtype=bool))
 
     def offset(self, dofs: np.ndarray, values: np.ndarray) -> np.ndarray:
-        """The motion, free of energy in all terms, that is nearest to some values on owned dofs.
+        """The rigid-body mode without energy in any term that best fits values on owned dofs.
 
         Solving for the difference from it keeps the digits of a small drop in a large pressure.
         """

@@ -5,16 +5,20 @@ import numpy as np
 from .affine_operator import AffineOperator
 from .elements import element_matrices, multiples
 
-# This share of its trace makes a cell's matrix definite, and stays clear of rounding.
+# Adding this share of its diagonal makes a cell's matrix definite, and stays clear of rounding.
 _SHIFT = 1e-12
 
 
 def _definite(matrices: np.ndarray, traces: np.ndarray) -> np.ndarray:
-    return matrices / traces[:, None, None] + _SHIFT * np.eye(matrices.shape[1])
+    """Semi-definite matrices of shape (cells, dofs, dofs), over their traces, and shifted."""
+    scaled = matrices / traces[:, None, None]
+    diagonals = np.einsum("cii->ci", scaled)
+    diagonals += _SHIFT * np.where(diagonals > 0, diagonals, 1.0)
+    return scaled
 
 
 def _extreme_ratios(old: np.ndarray, new: np.ndarray) -> np.ndarray:
-    """The least and the greatest eigenvalue of each pencil."""
+    """The least and the greatest eigenvalue of each pencil, of shape (cells, 2)."""
     try:
         inverse = np.linalg.inv(np.linalg.cholesky(old))
     except np.linalg.LinAlgError:
@@ -23,16 +27,22 @@ def _extreme_ratios(old: np.ndarray, new: np.ndarray) -> np.ndarray:
 
 
 def cell_bounds(old: AffineOperator, new: AffineOperator) -> np.ndarray:
-    """The logarithms of m and M with m A <= A' <= M A, for each owned cell. It sends no messages.
+    """The logarithms of m and M with m A <= A' <= M A, of shape (owned cells, 2).
 
-    Most changes only scale a cell's matrix. The others need a small eigenproblem.
+    A and A' are a cell's matrices in the old and the new operator, each of a single form. Most
+    changes only scale the matrix, and the others need a small eigenproblem. It sends no messages.
     """
-    signatures = old.findings.signatures, new.findings.signatures
-    then, now = (x[:, 0] for x in signatures)
-    bounds = np.repeat(np.log(now / then)[:, None], 2, axis=1)
-    reshaped = np.flatnonzero(np.isnan(multiples(*signatures)))
+    then = old.findings.signatures
+    now = new.findings.signatures
+    differs = then != now
+    changed = np.flatnonzero(differs[:, 0] | differs[:, 1] | differs[:, 2])
+    bounds = np.zeros((len(now), 2))
+    bounds[changed] = np.log(now[changed, :1] / then[changed, :1])
+    reshaped = changed[np.isnan(multiples(then.take(changed, axis=0), now.take(changed, axis=0)))]
     batches = (element_matrices(x.fine, x.forms, x.state, reshaped) for x in (old, new))
     for (cells, before), (_, after) in zip(*batches, strict=True):
-        ratios = _extreme_ratios(_definite(before[0], then[cells]), _definite(after[0], now[cells]))
+        ratios = _extreme_ratios(
+            _definite(before[0], then[cells, 0]), _definite(after[0], now[cells, 0])
+        )
         bounds[cells] += np.log(np.clip(ratios, 1e-300, 1e300))
     return bounds

@@ -10,7 +10,7 @@ import ufl
 from dolfinx import fem, mesh
 
 from ..parallel import anywhere
-from .tags import EVERYWHERE, tagged_facets
+from .tags import EVERYWHERE, MEASURES, entity_dimension, tagged_entities
 
 _CELLS = ("interval", "triangle", "quadrilateral", "tetrahedron", "hexahedron")
 _PIOLA = {basix.MapType.contravariantPiola: "H(div)", basix.MapType.covariantPiola: "H(curl)"}
@@ -78,15 +78,27 @@ def check_form(form: Any, name: str, V: fem.FunctionSpace) -> None:
     domain = V.mesh.ufl_domain()
     for integral in form.integrals():
         kind = integral.integral_type()
-        if kind not in ("cell", "exterior_facet", "interior_facet"):
-            raise ValueError(f"{name} has {kind} terms. Only dx, ds and dS terms are supported.")
+        if kind not in MEASURES or entity_dimension(kind, V.mesh.topology.dim) < 0:
+            raise ValueError(
+                f"{name} has {kind} terms. Only dx, ds, dS and dP terms are supported, and dr "
+                "terms in two or three dimensions."
+            )
         if integral.ufl_domain() != domain:
             raise ValueError(f"{name} integrates over another mesh than that of its arguments.")
     check_coefficients(form, name, V)
 
 
-def check_coefficients(form: ufl.Form, name: str, V: fem.FunctionSpace) -> None:
-    """Refuse coefficients that are not real, or that live on another mesh or rank. Collective."""
+def check_coefficients(
+    form: ufl.Form, name: str, V: fem.FunctionSpace, has_entity_maps: bool = False
+) -> None:
+    """Refuse coefficients that are not real, or that live on another mesh or rank. Collective.
+
+    Args:
+        form: A linear or a bilinear form.
+        name: What messages call it.
+        V: The space of its arguments.
+        has_entity_maps: Whether it is a load that DOLFINx can assemble across several meshes.
+    """
     domain = V.mesh.ufl_domain()
     for value in (*form.coefficients(), *form.constants()):
         if not isinstance(value, fem.Function | fem.Constant):
@@ -97,10 +109,11 @@ def check_coefficients(form: ufl.Form, name: str, V: fem.FunctionSpace) -> None:
                 "Complex and single-precision scalars are not supported: use float64."
             )
     for function in form.coefficients():
-        if function.function_space.mesh.ufl_domain() != domain:
+        if function.function_space.mesh.ufl_domain() != domain and not has_entity_maps:
             raise ValueError(
                 f"The coefficient {function} of {name} lives on another mesh. "
-                "Interpolate it onto the mesh of the trial function first."
+                "Interpolate it onto the mesh of the trial function first. Only the load of a "
+                "LinearProblem may hold functions on a submesh, with entity_maps."
             )
         if (
             function.ufl_element().is_mixed
@@ -124,12 +137,15 @@ def _check_ghosts(form: ufl.Form, name: str, msh: mesh.Mesh) -> None:
     """Refuse dS on a facet whose second cell is missing. DOLFINx would stop some ranks only."""
     tdim = msh.topology.dim
     for term in form.integrals_by_type("interior_facet"):
-        tags, data = term.subdomain_id(), term.subdomain_data()
+        if term.ufl_domain() != msh.ufl_domain():
+            continue
+        tags = term.subdomain_id()
+        data = term.subdomain_data()
         if tags == "everywhere":
             tags = EVERYWHERE
         elif data is None or isinstance(data, list):
             continue
-        facets = [tagged_facets(msh, "interior_facet", tag, data) for tag in np.atleast_1d(tags)]
+        facets = [tagged_entities(msh, "interior_facet", tag, data) for tag in np.atleast_1d(tags)]
         between = np.intersect1d(np.concatenate(facets), msh.topology.interprocess_facets())
         cells = np.diff(msh.topology.connectivity(tdim - 1, tdim).offsets)[between]
         if anywhere(msh.comm, np.any(cells < 2)):

@@ -1,6 +1,6 @@
 """How the user wants forms compiled."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -8,7 +8,7 @@ from mpi4py import MPI
 
 import numpy as np
 import ufl
-from dolfinx import fem
+from dolfinx import fem, mesh
 
 
 @dataclass(frozen=True)
@@ -44,9 +44,9 @@ class Compiler:
         ffcx = {**(self.form_compiler_options or {}), "scalar_type": np.float64}
         return {"form_compiler_options": ffcx, "jit_options": dict(self.jit_options or {})}
 
-    def form(self, form: ufl.Form) -> fem.Form:
-        """A form that is ready to assemble on its own mesh. Collective."""
-        return fem.form(form, **self._options())
+    def form(self, form: ufl.Form, entity_maps: Sequence[mesh.EntityMap] = ()) -> fem.Form:
+        """A form that is ready to assemble on its own mesh, and on submeshes of it. Collective."""
+        return fem.form(form, entity_maps=list(entity_maps), **self._options())
 
     def unbound(self, comm: MPI.Intracomm, form: ufl.Form) -> fem.forms.CompiledForm:
         """A form that can be bound to any mesh. Collective."""

@@ -16,7 +16,9 @@ def serial_mesh(like: mesh.Mesh, nodes: np.ndarray, points: np.ndarray) -> mesh.
     _, first, cells = np.unique(nodes.ravel(), return_index=True, return_inverse=True)
     domain = ufl.Mesh(like.ufl_domain().ufl_coordinate_element())
     x = points.reshape(-1, points.shape[-1])[first]
-    return mesh.create_mesh(MPI.COMM_SELF, cells.reshape(nodes.shape).astype(np.int64), domain, x)
+    cells = cells.reshape(nodes.shape).astype(np.int64)
+    # In a truss or a network of fractures, any number of cells can meet at a facet.
+    return mesh.create_mesh(MPI.COMM_SELF, cells, domain, x, max_facet_to_cell_links=None)
 
 
 def cell_dofs(V: fem.FunctionSpace, cells: np.ndarray | slice) -> np.ndarray:

@@ -17,6 +17,7 @@ from ..arrays import ArrayCopies, unroll
 from ..parallel import anywhere, exchange
 from .compiler import Compiler
 from .copies import cell_dofs, cell_values, live_arrays, orient, prepare_orientation, serial_mesh
+from .fingerprint import matrix_scales
 from .tags import EVERYWHERE, integration_entities, tagged_terms, with_tag
 
 _ENTRIES_AT_ONCE = 1_000_000
@@ -25,6 +26,8 @@ _FACETS_AT_ONCE = 1500
 _ROUNDING = 64 * np.finfo(float).eps
 # The angle by which a tangent that the user states may miss the facet.
 _MISALIGNMENT = 1e-9
+# However flat the cells are, no more than this share of a term is put down to those two causes.
+_LARGEST_SLACK = 1e-4
 
 
 @dataclass
@@ -114,7 +117,10 @@ def _tolerances(msh: mesh.Mesh, sides: np.ndarray) -> tuple[np.ndarray, np.ndarr
     thinness = (whole / (along if msh.topology.dim > 1 else whole)).max(axis=1)
     remoteness = (_largest(points) * whole).max(axis=1)
     rounding = _ROUNDING * thinness**2
-    return rounding, rounding + _MISALIGNMENT * thinness + _ROUNDING * remoteness
+    slack = rounding + _MISALIGNMENT * thinness
+    return np.minimum(rounding, _LARGEST_SLACK), np.minimum(
+        slack, _LARGEST_SLACK
+    ) + _ROUNDING * remoteness
 
 
 class FacetTerms:
@@ -229,7 +235,7 @@ class FacetTerms:
         joined = np.kron(same, np.eye(bs))
         off = ~joined.any(axis=2, keepdims=True)
         rounding, slack = _tolerances(V.mesh, sides)
-        scales = np.abs(np.einsum("...ii->...i", pairs[0])).sum(axis=-1)
+        scales = matrix_scales(pairs[0])
         inward, across = (
             _largest((off * pairs) @ joined),
             _largest(off * pairs * off.swapaxes(1, 2)),
@@ -241,8 +247,10 @@ class FacetTerms:
         joined += off * np.kron(np.full(same.shape[1:], 1 / nodes.shape[1]), np.eye(bs))
         given, swapped = joined.swapaxes(1, 2) @ pairs @ joined
         matrices, noise = (given + swapped) / 2, rounding * scales
-        # Such as a jump of the function itself.
-        matrices[_largest(matrices) < noise] = 0.0
+        # The two sides can cancel, as in a jump of the function. The entries off the facet, which
+        # would be zero without rounding, show how much rounding is left then.
+        measured = _ROUNDING * scales + 16 * np.maximum(inward, across).max(axis=0)
+        matrices[_largest(matrices) < np.minimum(noise, measured)] = 0.0
         takes_sides = _largest(given - swapped) > slack * scales
         return FacetMatrices(cells, nodes, matrices, noise, reaches.any(axis=0), takes_sides)
 

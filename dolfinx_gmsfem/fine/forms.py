@@ -4,6 +4,8 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
+from mpi4py import MPI
+
 import numpy as np
 import ufl
 from dolfinx import fem
@@ -12,38 +14,59 @@ from scipy import sparse
 from .compiler import Compiler
 from .copies import cell_values, live_arrays, prepare_orientation
 from .facets import FacetTerms
-from .tags import EVERYWHERE, integration_entities, tagged_terms, with_tag
+from .tags import EVERYWHERE, entity_counts, tagged_terms, with_tag
 
 # Arrays with a row for each cell. Those that few cells fill are sparse.
 type CellData = dict[str, Any]
 
 
 def take_rows(values: Any, rows: np.ndarray) -> Any:
-    """Some rows of one array of the cell data."""
+    """Some rows of one array of the cell data, dense or sparse."""
     return values[rows] if sparse.issparse(values) else values.take(rows, axis=0)
 
 
 @dataclass(frozen=True)
 class State:
-    """Copies of the values that some forms read: their cell data, and their constants."""
+    """Copies of the values that some forms read.
+
+    Attributes:
+        cells: The data of each owned cell.
+        constants: The values of `Forms.constants`.
+    """
 
     cells: CellData
     constants: list[np.ndarray]
 
+    def split_off_facets(self) -> tuple["State", dict[int, sparse.csr_array]]:
+        """This state without the cells' shares of the dS terms, and those shares by form."""
+        cells = {}
+        shares = {}
+        for key, values in self.cells.items():
+            if key.startswith("facets "):
+                shares[int(key.removeprefix("facets "))] = values
+            else:
+                cells[key] = values
+        return State(cells, self.constants), shares
+
 
 @dataclass(frozen=True)
 class _Domain:
-    """Where a tagged term acts. Its cell data holds a bit for each facet, or one for the cell."""
+    """Where a tagged term acts.
+
+    Attributes:
+        key: The name, in the cell data, of how often it acts on each entity of each cell.
+        kind: Its integral type.
+        tag: Its tag.
+    """
 
     key: str
     kind: fem.IntegralType
     tag: int
 
-    def entities(self, bits: np.ndarray) -> np.ndarray:
-        if self.kind == fem.IntegralType.cell:
-            return np.flatnonzero(bits).astype(np.int32)
-        facets = np.unpackbits(bits[:, None], axis=1, bitorder="little")
-        return np.argwhere(facets).astype(np.int32).ravel()
+    def entities(self, counts: np.ndarray) -> np.ndarray:
+        """DOLFINx's flat integration entities, from counts of shape (cells, local entities)."""
+        pairs = np.argwhere(counts).astype(np.int32).repeat(counts[counts > 0], axis=0)
+        return (pairs[:, 0] if self.kind == fem.IntegralType.cell else pairs).ravel()
 
 
 def _has_facet_terms(form: ufl.Form) -> bool:
@@ -51,78 +74,113 @@ def _has_facet_terms(form: ufl.Form) -> bool:
 
 
 def _within_cells(form: ufl.Form) -> ufl.Form:
-    """The dx and ds terms. If there are none, one that acts nowhere stands in for them."""
-    if not _has_facet_terms(form):
-        return form
-    rest = ufl.Form([term for term in form.integrals() if term.integral_type() != "interior_facet"])
-    if ufl.algorithms.expand_derivatives(rest).arguments():
-        return rest
-    return ufl.inner(*form.arguments()[::-1]) * ufl.dx(0, subdomain_data=[(0, [])])
+    """All terms but those in dS, with a tag on each that acts on a part of a cell's boundary.
+
+    If there are none, a term that acts nowhere stands in for them.
+    """
+    if _has_facet_terms(form):
+        rest = ufl.Form([x for x in form.integrals() if x.integral_type() != "interior_facet"])
+        if not ufl.algorithms.expand_derivatives(rest).arguments():
+            return ufl.inner(*form.arguments()[::-1]) * ufl.dx(0, subdomain_data=[(0, [])])
+        form = rest
+    for kind in ("exterior_facet", "ridge", "vertex"):
+        form = with_tag(form, kind, EVERYWHERE)
+    return form
 
 
 class Forms:
-    """Several forms on one mesh, which may share coefficients. Construction is collective.
+    """Several bilinear forms on one space, which may share coefficients.
+
+    A cell term is one that needs a single cell: any but a dS term. Construction is collective.
+
+    Args:
+        compiler: How to compile the forms.
+        forms: The UFL forms.
+        names: What messages call each of them.
 
     Attributes:
-        coefficients: Those of the dx and ds terms, which `bind` takes to other meshes.
-        constants: Likewise.
-        facets: The dS terms, if there are any.
+        mesh: The mesh of the forms.
+        ufl: The forms as they were given.
+        coefficients: The functions in the cell terms, which `bind` replaces on another mesh.
+        constants: The constants in the cell terms.
+        facets: The dS terms, or None if there are none.
     """
 
     def __init__(self, compiler: Compiler, forms: Sequence[ufl.Form], names: Sequence[str]) -> None:
         V = forms[0].arguments()[0].ufl_function_space()
-        msh = self.mesh = V.mesh
-        self.compiler, self.ufl, self.names = compiler, list(forms), list(names)
-        parts = [with_tag(_within_cells(form), "exterior_facet", EVERYWHERE) for form in forms]
+        msh = V.mesh
+        self.mesh = msh
+        self.compiler = compiler
+        self.ufl = list(forms)
+        self.names = list(names)
+        parts = [_within_cells(form) for form in forms]
         self.coefficients = list(dict.fromkeys(c for f in parts for c in f.coefficients()))
         self.constants = list(dict.fromkeys(c for f in parts for c in f.constants()))
         self._owned = slice(msh.topology.index_map(msh.topology.dim).size_local)
         prepare_orientation(msh, self.coefficients)
         self._compiled = []
         self._domains: list[list[_Domain]] = []
-        self._bits: CellData = {}
-        for q, (part, name) in enumerate(zip(parts, names, strict=True)):
-            terms = tagged_terms(part, name, msh.topology.dim)
-            self._domains.append([self._add_domain(q, *key, data) for key, data in terms.items()])
+        self._counts: CellData = {}
+        for part, name in zip(parts, names, strict=True):
+            self._add_domains(part, name)
             self._compiled.append(compiler.unbound(msh.comm, part))
         fractured = any(map(_has_facet_terms, forms))
         self.facets = FacetTerms(V, compiler, forms, names) if fractured else None
 
-    def _add_domain(self, q: int, kind: str, tag: int, data: object) -> _Domain:
-        entities = integration_entities(self.mesh, kind, tag, data)
-        bits = np.zeros(self._owned.stop, dtype=np.uint8)
-        if kind == "cell":
-            bits[entities] = 1
-        else:
-            cells, facets = entities.reshape(-1, 2).T
-            np.bitwise_or.at(bits, cells, (1 << facets).astype(np.uint8))
-        domain = _Domain(f"domain {q} {kind} {tag}", fem.IntegralType[kind], tag)
-        self._bits[domain.key] = bits
-        return domain
+    def _add_domains(self, form: ufl.Form, name: str) -> None:
+        """Record where the tagged terms of the next form act."""
+        domains = []
+        for (kind, tag), data in tagged_terms(form, name, self.mesh.topology.dim).items():
+            key = f"domain {len(self._domains)} {kind} {tag}"
+            counts = entity_counts(self.mesh, form, name, kind, tag, data)
+            largest = self.mesh.comm.allreduce(int(counts.max(initial=0)), op=MPI.MAX)
+            self._counts[key] = counts.astype(np.min_scalar_type(largest))
+            domains.append(_Domain(key, fem.IntegralType[kind], tag))
+        self._domains.append(domains)
 
     def bound_data(self) -> CellData:
-        """All that the dx and ds terms read but the coordinates, with a row for each owned cell."""
-        data = {"geometry": self.mesh.geometry.dofmaps[0][self._owned], **self._bits}
+        """All that the cell terms read but the coordinates, with a row for each owned cell."""
+        data = {"geometry": self.mesh.geometry.dofmaps[0][self._owned], **self._counts}
         for k, function in enumerate(self.coefficients):
             data[f"coefficient {k}"] = cell_values(function, self._owned)
         return data
 
     def cell_data(self) -> CellData:
-        """The `bound_data`, and each cell's share of the dS terms. Collective."""
+        """The data of the cell terms, and each cell's share of the dS terms. Collective."""
         shares = self.facets.cell_shares() if self.facets else {}
         return self.bound_data() | {f"facets {q}": share for q, share in shares.items()}
 
+    def constant_values(self) -> list[np.ndarray]:
+        """Copies of the constants' present values."""
+        return [np.array(constant.value) for constant in self.constants]
+
+    def state(self) -> State:
+        """Copies of the present values of all terms. Collective."""
+        return State(self.cell_data(), self.constant_values())
+
     def tagged(self, q: int) -> list[str]:
-        """The keys of the cell data that say where the terms of a form act."""
+        """The keys of the cell data that say where the terms of form ``q`` act."""
         return [domain.key for domain in self._domains[q]]
 
+    def everywhere(self, q: int, cells: int) -> CellData:
+        """Cell data by which form ``q`` acts on all of so many cells, with their whole pattern."""
+        return {key: np.ones((cells, 1), dtype=np.uint8) for key in self.tagged(q)}
+
     def bind(
-        self, q: int, V: fem.FunctionSpace, bits: CellData, functions: list, constants: list
+        self, q: int, V: fem.FunctionSpace, data: CellData, functions: list, constants: list
     ) -> fem.Form:
-        """The dx and ds terms of one form on the mesh of ``V``, with that mesh's data."""
+        """The cell terms of one form, ready to assemble on another mesh.
+
+        Args:
+            q: The index of the form.
+            V: The space of the arguments on that mesh.
+            data: The cell data of that mesh, of which only the `tagged` keys are read.
+            functions: What stands for each of `coefficients` there.
+            constants: What stands for each of `constants` there.
+        """
         subdomains: dict = {}
         for domain in self._domains[q]:
-            entities = domain.entities(bits[domain.key])
+            entities = domain.entities(data[domain.key])
             subdomains.setdefault(domain.kind, []).append((domain.tag, entities))
         return fem.create_form(
             self._compiled[q],
@@ -132,14 +190,6 @@ class Forms:
             dict(zip(self.coefficients, functions, strict=True)),
             dict(zip(self.constants, constants, strict=True)),
         )
-
-    def everywhere(self, q: int, cells: int) -> CellData:
-        """Bits that make a form act on all of some cells, and so give it their whole pattern."""
-        return {key: np.ones(cells, dtype=np.uint8) for key in self.tagged(q)}
-
-    def constant_values(self) -> list[np.ndarray]:
-        """Copies of the constants' present values."""
-        return [np.array(constant.value) for constant in self.constants]
 
     def inputs(self) -> list[np.ndarray]:
         """The live arrays that the forms read, to tell when they have changed."""

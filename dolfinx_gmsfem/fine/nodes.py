@@ -55,10 +55,14 @@ class FineNodes:
             self.lower = total(self.comm, np.vstack([self.points, self.lower]).min(0), MPI.MIN)
             self.upper = total(self.comm, np.vstack([self.points, self.upper]).max(0), MPI.MAX)
 
+    def has_moved(self) -> bool:
+        """Whether the coordinates of the mesh differ from `geometry`. Collective."""
+        now = self.V.mesh.geometry.x[:, : self.gdim]
+        return anywhere(self.comm, not np.array_equal(self.geometry, now))
+
     def as_now(self) -> "FineNodes":
         """These nodes, with the same keys, where the mesh has moved them to. Collective."""
-        now = self.V.mesh.geometry.x[:, : self.gdim]
-        if not anywhere(self.comm, not np.array_equal(self.geometry, now)):
+        if not self.has_moved():
             return self
         moved = copy.copy(self)
         for measured in ("unit_load", "volumes"):

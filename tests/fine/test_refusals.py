@@ -49,7 +49,7 @@ Q1 = basix.ufl.element("Lagrange", "quadrilateral", 1)
 FORMS = {
     "not symmetric": lambda case, u, v: case.a + u.dx(0) * v * ufl.dx,
     "not positive": lambda case, u, v: case.a - 100 * u * v * ufl.dx,
-    "vertex terms": lambda case, u, v: case.a + u * v * ufl.dP,
+    "custom terms": lambda case, u, v: case.a + u * v * ufl.Measure("dc"),
     "discontinuous": on(("DG", 1)),
     "mixed": on(basix.ufl.mixed_element([Q1, Q1])),
     "H.div.": on(("RTCF", 1)),
