@@ -1,9 +1,5 @@
-"""Random problems of the kinds that users bring.
+"""Random problems of the kinds that users bring. estimates.py solves many of them."""
 
-Run this file to try many: draws.py FIRST END [subdomains] [changes]
-"""
-
-import sys
 from dataclasses import dataclass
 
 import numpy as np
@@ -50,7 +46,7 @@ def loop(generator, shape):
     return marks
 
 
-def _source(generator, kind, shape):
+def source(generator, kind, shape):
     x = np.meshgrid(*((np.arange(n) + 0.5) / n for n in shape), indexing="ij")
     if kind == "wells":
         density = np.zeros(shape)
@@ -88,15 +84,19 @@ class Draw:
         uh.x.array[:] -= self.offset
         return self.centred.error(uh, self.centred.fine(), self.stiffness) / self.options["tol"]
 
+    def change(self, generator):
+        """Multiply the coefficient by a random field."""
+        (kappa,) = self.stiffness.coefficients()
+        pattern = generator.choice([rough, binary, bundle, loop])
+        spread = generator.choice([1.0, 1.001, 1.1, 2.0, 5.0, 9.9, 30.0])
+        factors = generator.uniform(0.5, 2) * spread ** pattern(generator, self.shape)
+        kappa.x.array[:] *= gms.fields.on_mesh(kappa.function_space.mesh, factors).x.array
+
     def error_after_changes(self, seed):
         """The largest over three changes of the coefficient, each on top of the last."""
         generator, (error, problem) = np.random.default_rng([seed, 1]), self.error()
-        (kappa,) = self.stiffness.coefficients()
         for _ in range(3):
-            pattern = generator.choice([rough, binary, bundle, loop])
-            spread = generator.choice([1.0, 1.001, 1.1, 2.0, 5.0, 9.9, 30.0])
-            factors = generator.uniform(0.5, 2) * spread ** pattern(generator, self.shape)
-            kappa.x.array[:] *= gms.fields.on_mesh(kappa.function_space.mesh, factors).x.array
+            self.change(generator)
             error = max(error, self._miss(problem))
         return error, problem
 
@@ -115,7 +115,7 @@ def draw(seed, subdomains=False):
     values = 10.0 ** (decades * field(generator, shape))
     least = values.min()
     kind = choose(["none", "constant", "smooth", "smooth", "wells", "wells", "noise"])
-    f = gms.fields.on_mesh(msh, least * _source(generator, kind, shape))
+    f = gms.fields.on_mesh(msh, least * source(generator, kind, shape))
     V = fem.functionspace(msh, ("Lagrange", 1))
     u, v = ufl.TrialFunction(V), ufl.TestFunction(V)
     stiffness = gms.fields.on_mesh(msh, values) * ufl.inner(ufl.grad(u), ufl.grad(v)) * ufl.dx
@@ -153,12 +153,3 @@ def draw(seed, subdomains=False):
         f"offset {offset:g}, coarse {coarse}, {layers} layers, tol {options['tol']}"
     )
     return Draw(*cases, stiffness, offset, coarse, options, label, shape)
-
-
-if __name__ == "__main__":
-    for seed in range(*map(int, sys.argv[1:3])):
-        drawn = draw(seed, subdomains="subdomains" in sys.argv)
-        error, problem = drawn.error_after_changes(seed) if "changes" in sys.argv else drawn.error()
-        if WORLD.rank == 0:
-            report = problem.report
-            print(f"{error:.3f} tol, {report.check} {report.iterations}, {drawn.label}", flush=True)

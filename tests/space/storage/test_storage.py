@@ -154,9 +154,9 @@ def test_newer_truncated_and_missing_files(shared_path):
     case, source = square(KAPPA), FIXTURES / "plain_v1.npz"
     if WORLD.rank == 0:
         (shared_path / "cut.npz").write_bytes(source.read_bytes()[:-900])
-    newer = rewritten(source, shared_path / "newer.npz", version=3)
+    newer = rewritten(source, shared_path / "newer.npz", version=4)
     for path, error, cause in (
-        (newer, ValueError, "version 3, which is newer"),
+        (newer, ValueError, "version 4, which is newer"),
         (shared_path / "cut.npz", ValueError, "truncated"),
         (ROOT / "tests/reference/masks.npz", ValueError, "not a saved multiscale space"),
         (shared_path / "absent.npz", FileNotFoundError, "absent"),
