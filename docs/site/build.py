@@ -72,17 +72,16 @@ def docstring_page(name: str) -> str:
     return "\n\n".join(parts) + "\n"
 
 
-def stage(source: Path, demos: list[Path]) -> None:
+def stage(source: Path) -> None:
     """Write the pages. The sidebar has the order of the tables that list them."""
     readme = ROOT / "README.md"
     manual = readme.read_text().partition("\n## Manual\n")[2]
     rows = "\n".join(re.findall(r"^\| \[.*?\)", manual, re.M))
-    listed = LINK.findall((ROOT / "docs/demos.md").read_text())
-    order = [Path(target).stem for target in listed if "/demo_" in target]
+    listed = re.findall(r"\[(.*?)\]\(\.\./demos/(demo_\w+)", (ROOT / "docs/demos.md").read_text())
     children = {
         readme: [target for target in LINK.findall(rows) if target.endswith(".md")],
         ROOT / "docs/api.md": [f"/api/{name}" for name in MODULES],
-        ROOT / "docs/demos.md": [f"/demos/{name}" for name in order + [d.stem for d in demos]],
+        ROOT / "docs/demos.md": [f"{label} </demos/{name}>" for label, name in listed],
     }
     for page in [readme, ROOT / "CONTRIBUTING.md", *ROOT.glob("docs/*.md")]:
         sidebar = contents(children[page]) if page in children else ""
@@ -112,7 +111,7 @@ def main() -> int:
     for demo in demos:
         write_page(demo, demo_pages.page(demo, runs / demo.stem), source)
         faults += demo_pages.copy_pictures(demo, runs / demo.stem, source / "demos" / demo.stem)
-    stage(source, demos)
+    stage(source)
     for fault in faults:
         print(fault, file=sys.stderr)
 

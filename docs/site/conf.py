@@ -1,5 +1,7 @@
 """Sphinx's settings. `build.py` makes the folder of sources that they apply to."""
 
+import inspect
+import re
 import sys
 from pathlib import Path
 
@@ -32,3 +34,22 @@ html_static_path = ["static"]
 html_css_files = ["manual.css"]
 html_copy_source = False
 html_show_copyright = False
+
+
+def hide_vague_types(app, function, is_bound):
+    """Leave out annotations with Any in them, where the docstring says more."""
+
+    def unless_vague(kind):
+        return inspect.Signature.empty if re.search(r"\bAny\b", str(kind)) else kind
+
+    if inspect.isfunction(function):
+        signature = inspect.signature(function)
+        arguments = signature.parameters.values()
+        function.__signature__ = signature.replace(
+            parameters=[p.replace(annotation=unless_vague(p.annotation)) for p in arguments],
+            return_annotation=unless_vague(signature.return_annotation),
+        )
+
+
+def setup(app):
+    app.connect("autodoc-before-process-signature", hide_vague_types)
