@@ -4,6 +4,7 @@ import re
 
 _PASS = "and pass the array to fields.on_mesh"
 _IMAGE = "The first row of an image is its top, so flip it with [::-1]"
+_EXPORT = "Export it as an ESRI ASCII raster, or as a plain table"
 _NUMBER = r"[+-]?(?:\d+\.?\d*|\.\d+)(?:[eEdD][+-]?\d+)?"
 
 # The first bytes of a file, what it is, and what to do.
@@ -22,11 +23,25 @@ _SIGNATURES = [
     (rb"CDF[\1\2\5]", "a NetCDF file", f"Load it with scipy.io.netcdf_file, {_PASS}"),
     (rb"DS[BR]B", "a binary Surfer grid", "Save it as a text grid (DSAA)"),
     (rb"\x1f\x8b\x08|BZh\d1AY|\xfd7zXZ", "a compressed file", "Unpack it first"),
+    (rb"\x28\xb5\x2f\xfd|7z\xbc\xaf|Rar!\x1a", "a compressed file", "Unpack it first"),
+    (rb"roff-(?:bin|asc)", "a ROFF file of RMS", "Export it as GRDECL, as RMS and xtgeo can"),
+    (rb"\0\0\0\x20\xff\xff\xfc\x1c", "a binary IRAP grid", _EXPORT),
+    (rb"\0\0\x27\x0a\0\0\0\0", "a shapefile, which holds shapes and no grid", _EXPORT),
+    (rb"PAR1\x15|ARROW1\0", "a Parquet or Arrow table", "Save it as CSV"),
+    (rb"SQLite format 3\0", "an SQLite database or a GeoPackage", _EXPORT),
+    (rb"%PDF-\d", "a PDF document", "Save its table as CSV"),
+    (rb"\x80[\4\5]\x95|\x80[\2\3]c\w", "a Python pickle", "Save the array with numpy.save"),
     (rb"\xd0\xcf\x11\xe0", "a spreadsheet", "Save it as CSV"),
 ]
 
+# Files that `fields.read` reads, and that are no decks.
+_ARRAY_SIGNATURES = [
+    (rb"\x93NUMPY", "a NumPy array, which fields.read reads"),
+    (rb"PK\x03\x04", "a ZIP archive, such as an .npz, a spreadsheet or a RESQML package"),
+    (rb"MATLAB \d\.\d MAT-file", "a MATLAB file, which fields.read reads"),
+]
+
 _MESH = f"Load it with pyvista.read, reshape it to (nz, ny, nx), {_PASS}"
-_EXPORT = "Export it as an ESRI ASCII raster, or as a plain table"
 # A line of a header, what it shows the file to be, and what to do.
 _HEADERS = [
     (
@@ -46,6 +61,7 @@ _HEADERS = [
     (r"@.*,\s*GRID\s*,", "a ZMAP grid, which runs by columns", _EXPORT),
     (rf"-996\s+\d+\s+{_NUMBER}\s+{_NUMBER}\s*$", "an IRAP grid", _EXPORT),
     (r"#(?:SENSE|TRANSFORM|PTSEPARATION)\s*$", "a GXF grid", _EXPORT),
+    (r"~V(?:ERSION\b|\s*$)", "a LAS well log", "Save its curve as CSV, as lasio can"),
     (r"FSASCI\s", "a CPS-3 grid, which runs by columns", _EXPORT),
     (r"VARIABLES\s*=\s*\"|ZONE\s.*\b[IN]\s*=\s*\d", "a Tecplot file", _MESH),
     (r"NRRD000\d|ObjectType\s*=\s*Image", "an NRRD or MetaImage volume", _MESH),
@@ -67,6 +83,7 @@ _SCALING = re.compile(
     rf"|[ \t\"]*(scale|offset))[ \t\",;=:]+({_NUMBER}(?:,\d+)?)[ \t\",;]*$",
     re.IGNORECASE | re.MULTILINE,
 )
+# A phrase such as "missing value: -999", unless a unit or a word follows the number.
 _NODATA = re.compile(
     r"(?:no[\s_-]?data|missing|fill[\s_]?value|null|undef(?:ined)?|blank|dummy)(?:[\s_]?values?)?"
     rf"[ \t\",;=:]+(?:(?:is|are|as) )?({_NUMBER})(?![\w.])(?! *[a-z%])",
@@ -76,7 +93,8 @@ _NODATA = re.compile(
 
 def foreign_kind(head: bytes) -> str | None:
     """Return the kind of binary file, such as "a TIFF image", that starts with these bytes."""
-    return next((kind for signature, kind, _ in _SIGNATURES if re.match(signature, head)), None)
+    known = [*_SIGNATURES, *_ARRAY_SIGNATURES]
+    return next((kind for signature, kind, *_ in known if re.match(signature, head)), None)
 
 
 def refuse_binary_format(head: bytes) -> None:
@@ -112,9 +130,11 @@ def nodata_values(header: str) -> list[float]:
 
 
 def _float(number: str) -> float:
+    """Return a number of a header, which may have a decimal comma or a Fortran exponent."""
     whole, _, fraction = number.lower().replace("d", "e").partition(",")
     return float(f"{whole}.{fraction}" if fraction and whole.lstrip("+-").isdigit() else whole)
 
 
 def _line(text: str, match: re.Match[str]) -> int:
+    """Return the number of the line on which a match starts."""
     return text.count("\n", 0, match.start()) + 1

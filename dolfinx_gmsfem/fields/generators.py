@@ -8,9 +8,13 @@ from scipy import linalg
 
 from dolfinx_gmsfem.fields.shapes import as_shape
 
+# The shares of the cells that channels fill, and channels and inclusions together. These and the
+# sizes below only set the look of the field; changing one changes the field of every seed.
 _CHANNEL_FRACTION = 0.09
 _TOTAL_FRACTION = 0.12
 _MIN_CELLS = 8
+# The shortest and the longest channel, as shares of the room that there is.
+_CHANNEL_LENGTHS = (0.35, 0.95)
 # Larger grids get more channels, not longer ones, so that a coarse cell looks the same in all.
 _MAX_CHANNEL_CELLS = 100
 
@@ -43,6 +47,7 @@ def channels(shape: Sequence[int], contrast: float = 1e4, *, seed: int = 0) -> n
         raise ValueError(f"contrast must be positive and finite, not {contrast}")
     rng = np.random.default_rng(seed)
     sizes = np.array(shape)
+    # Along each axis, the cells that stay free at the boundary, and the width of a channel.
     margin = np.clip(sizes // 25, 1, 4)
     widest = np.where(sizes < 40, 1, 2)
     mask = np.zeros(shape, dtype=bool)
@@ -55,12 +60,13 @@ def channels(shape: Sequence[int], contrast: float = 1e4, *, seed: int = 0) -> n
         box[...] = True
         return added
 
-    filled = axis = 0
+    filled = 0
+    axis = 0
     while filled < _CHANNEL_FRACTION * mask.size:
         axis = (axis - 1) % len(shape)
         room = min(sizes[axis] - 2 * margin[axis], _MAX_CHANNEL_CELLS)
         extent = rng.integers(1, widest, endpoint=True)
-        extent[axis] = math.ceil(rng.uniform(0.35, 0.95) * room)
+        extent[axis] = math.ceil(rng.uniform(*_CHANNEL_LENGTHS) * room)
         filled += add_box(extent)
     while filled < _TOTAL_FRACTION * mask.size:
         filled += add_box(rng.integers(widest, widest + 1, endpoint=True))
@@ -100,26 +106,24 @@ def lognormal(
     if not 0 <= sigma < math.inf:
         raise ValueError(f"sigma must be finite and not negative, not {sigma}")
     lengths = np.asarray(correlation, dtype=float)
-    if lengths.shape not in ((), (len(shape),)) or not np.all(
-        np.isfinite(lengths) & (lengths >= 0)
-    ):
+    is_valid = np.isfinite(lengths) & (lengths >= 0)
+    if lengths.shape not in ((), (len(shape),)) or not is_valid.all():
         raise ValueError(
             f"correlation must be 1 or {len(shape)} finite numbers, not negative: {correlation}"
         )
     field = np.random.default_rng(seed).standard_normal(shape)
     # The covariance is a product over the axes, so its square root applies axis by axis.
-    for axis, (n, length) in enumerate(
-        zip(shape, np.broadcast_to(lengths, len(shape)), strict=True)
-    ):
+    for axis, length in enumerate(np.broadcast_to(lengths, len(shape))):
         if length > 0:
-            field = np.moveaxis(field, axis, -1) @ _covariance_root(n, length)
+            field = np.moveaxis(field, axis, -1) @ _covariance_root(shape[axis], length)
             field = np.moveaxis(field, -1, axis)
     return np.ascontiguousarray(np.exp(sigma * field))
 
 
 def _covariance_root(n: int, length: float) -> np.ndarray:
     """Return the symmetric square root of the correlation matrix of ``n`` cells in a row."""
-    eigenvalues, vectors = linalg.eigh(linalg.toeplitz(np.exp(-((np.arange(n) / n / length) ** 2))))
+    correlations = np.exp(-((np.arange(n) / n / length) ** 2))
+    eigenvalues, vectors = linalg.eigh(linalg.toeplitz(correlations))
     # Eigenvalues at round-off level would make the field depend on the LAPACK in use.
     kept = eigenvalues > 1e-10 * eigenvalues[-1]
     return (vectors[:, kept] * np.sqrt(eigenvalues[kept])) @ vectors[:, kept].T

@@ -3,8 +3,12 @@
 import re
 from collections.abc import Iterable
 
-POINTS = "a list of points is not supported; save a grid of values"
+POINTS = (
+    "a list of points is not supported; save a grid of values, or interpolate the points with "
+    "scipy.interpolate.griddata"
+)
 
+# Pairs of names that show columns to be coordinates.
 _COORDINATES = [
     set(pair.split())
     for pair in (
@@ -12,11 +16,19 @@ _COORDINATES = [
         "X Z",
         "I J",
         "EASTING NORTHING",
+        "EAST NORTH",
+        "UTMX UTMY",
+        "LONG LAT",
+        "ROW COLUMN",
         "LON LAT",
         "LONGITUDE LATITUDE",
         "ROW COL",
     )
 ]
+# What a name such as X_COORD, CENTER_X or X_M has beside its axis.
+_COORDINATE_AFFIX = re.compile(
+    r"[ _-]?(COORD\w*|LOC\w*|POS\w*|UTM[EN]?|M|FT)$|^(COORD|CENT(ER|RE)|POINTS?|POS|UTM)[ _-]"
+)
 _ALIASES = {"KX": "PERMX", "KY": "PERMY", "KZ": "PERMZ"}
 
 
@@ -45,7 +57,7 @@ def choose(names: Iterable[str], keyword: str | None) -> str:
 
 def refuse_points(names: Iterable[str], line: int) -> None:
     """Refuse columns whose names show that each row places a point."""
-    found = {re.sub(r"[ _-]?(COORD\w*|LOC\w*|POS\w*|M|FT)$", "", canonical(n)) for n in names}
+    found = {_COORDINATE_AFFIX.sub("", canonical(name)) for name in names}
     if any(pair <= found for pair in _COORDINATES):
         raise ValueError(f"line {line}: {POINTS}")
 

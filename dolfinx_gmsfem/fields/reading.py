@@ -1,7 +1,8 @@
 """Reading a field from a file of any supported format."""
 
 import io
-import itertools
+import math
+import numbers
 import os
 from collections.abc import Sequence
 from contextlib import suppress
@@ -10,16 +11,28 @@ from typing import BinaryIO
 
 import numpy as np
 
-from dolfinx_gmsfem.fields.eclipse.binary import is_eclipse_output
+from dolfinx_gmsfem.fields.eclipse.binary import HEAD_BYTES, is_eclipse_output
 from dolfinx_gmsfem.fields.foreign import refuse_binary_format, refuse_text_format
-from dolfinx_gmsfem.fields.formats.binary import binary_reader
-from dolfinx_gmsfem.fields.formats.grdecl import is_grdecl, read_binary_grdecl, read_grdecl
-from dolfinx_gmsfem.fields.formats.grids import is_grid, read_grid
-from dolfinx_gmsfem.fields.formats.table import read_table
+from dolfinx_gmsfem.fields.formats import grdecl, gslib, matlab, npy, raster, surfer, table
 from dolfinx_gmsfem.fields.request import Request
-from dolfinx_gmsfem.fields.shapes import Shape, as_shape, reshaped
-from dolfinx_gmsfem.fields.text.decoding import RAW_BINARY, pieces
+from dolfinx_gmsfem.fields.shapes import as_shape
+from dolfinx_gmsfem.fields.text.decoding import RAW_BINARY, pieces, text_start
 from dolfinx_gmsfem.fields.text.excerpt import Excerpt, NeedsWholeText
+from dolfinx_gmsfem.fields.text.header import header_rows
+
+# Each format has a test and a reader. The test of a binary format gets the first bytes.
+_BINARY_FORMATS = [
+    (npy.is_npy, npy.read_npy),
+    (npy.is_npz, npy.read_npz),
+    (matlab.is_matlab, matlab.read_matlab),
+    (is_eclipse_output, grdecl.read_binary_grdecl),
+]
+# The test of a text format whose header gives the grid gets the words of the first lines.
+_HEADED_FORMATS = [
+    (surfer.is_surfer, surfer.read_surfer),
+    (raster.is_raster, raster.read_raster),
+    (gslib.is_gslib, gslib.read_gslib),
+]
 
 
 def read(
@@ -28,6 +41,7 @@ def read(
     *,
     keyword: str | None = None,
     decimal: str | None = None,
+    nodata: float | None = None,
 ) -> np.ndarray:
     """Read a field from a NumPy, MATLAB, text, CSV, SPE10, GSLIB, raster or GRDECL file.
 
@@ -42,16 +56,20 @@ def read(
             kx, ky or kz (also PERMX, PERMY, PERMZ) of the ``spe_perm.dat`` layout. The default is
             the only array in the file, or else kx. Several unrelated arrays need a keyword.
         decimal: The decimal mark, ``"."`` or ``","``, of a text file that leaves it in doubt.
+        nodata: A number, or NaN, to put in the cells that a raster, a GSLIB file or the header of
+            a table marks as empty. Without it, such cells are an error.
 
     Returns:
-        A finite float64 array indexed [z, y, x]. Without ``shape``, a table or 2D array is
-        indexed [y, x], and a single row or column has one axis.
+        A float64 array indexed [z, y, x], which is finite unless ``nodata`` is NaN. Without
+        ``shape``, a table or 2D array is indexed [y, x], and a single row or column has one axis.
 
     Raises:
-        ValueError: If the file is damaged, ambiguous or unsupported, or does not fit ``shape`` or
-            ``keyword``. The message names the cause and, in a text file, the line.
+        ValueError: If the file is damaged, ambiguous, unsupported or too large for memory, or does
+            not fit ``shape`` or ``keyword``. The message names the cause and, in a text file, the
+            line.
         OSError: If the file cannot be opened.
         TypeError: If an argument has the wrong type.
+        ImportError: If the file is a binary Eclipse file, and ``opm`` is not installed.
 
     Example:
         >>> np.savetxt("layer.txt", [1, 2, 3, 40, 50, 60])
@@ -59,49 +77,62 @@ def read(
         [[1.0, 2.0, 3.0], [40.0, 50.0, 60.0]]
     """
     path = Path(path)
-    shape = None if shape is None else as_shape(shape)
     for name, value in (("keyword", keyword), ("decimal", decimal)):
         if not isinstance(value, str | None):
             raise TypeError(f"{name} must be a string, not {type(value).__name__}")
     if decimal not in (None, ".", ","):
         raise ValueError(f"decimal must be '.' or ',', not {decimal!r}")
+    if isinstance(nodata, bool) or not isinstance(nodata, numbers.Real | None):
+        raise TypeError(f"nodata must be a number or NaN, not {type(nodata).__name__}")
+    if nodata is not None and math.isinf(nodata):
+        raise ValueError(f"nodata must be a finite number or NaN, not {nodata}")
+    request = Request(
+        file_name=path.name.lower(),
+        shape=None if shape is None else as_shape(shape),
+        keyword=keyword,
+        decimal=decimal,
+        nodata=None if nodata is None else float(nodata),
+    )
 
     with path.open("rb") as file:
-        stream = file if file.seekable() else io.BytesIO(file.read())
         try:
-            return _read_stream(stream, path, shape, keyword, decimal)
+            return _read_stream(file if file.seekable() else io.BytesIO(file.read()), request)
         except ValueError as error:
             raise ValueError(f"{path}: {error}") from error.__cause__
+        except MemoryError:
+            raise ValueError(f"{path}: the field is too large for memory") from None
 
 
-def _read_stream(
-    stream: BinaryIO, path: Path, shape: Shape | None, keyword: str | None, decimal: str | None
-) -> np.ndarray:
-    head = stream.read(4096)
-    if reader := binary_reader(head, path.suffix.lower()):
-        stream.seek(0)
-        return reshaped(reader(stream.read(), keyword), shape)
-    request = Request(shape, keyword, decimal, None)
-    if is_eclipse_output(head):
-        return read_binary_grdecl(stream, request)
+def _read_stream(stream: BinaryIO, request: Request) -> np.ndarray:
+    """Find the format of an open file, and return the field that is requested of it."""
+    head = stream.read(HEAD_BYTES)
+    stream.seek(0)
+    for matches, read_format in _BINARY_FORMATS:
+        if matches(head):
+            return read_format(stream, request)
+    if request.suffix == ".mat" and matlab.may_be_level_4(head):
+        return matlab.read_matlab(stream, request)
     refuse_binary_format(head)
-    start = "".join(itertools.islice(pieces(stream), 2))
-    if not is_grid(start) and is_grdecl(stream, start, path.suffix.lower()):
-        return read_grdecl(stream, request)
+
+    start = text_start(stream)
+    header = header_rows(start)
+    has_header = any(matches(header) for matches, _ in _HEADED_FORMATS)
+    if not has_header and grdecl.is_grdecl(stream, start, request.suffix):
+        return grdecl.read_grdecl(stream, request)
     with suppress(NeedsWholeText):
-        return _read_text(Excerpt(pieces(stream), decimal), path, shape, keyword, decimal)
-    return _read_text(Excerpt(pieces(stream), decimal, cut=False), path, shape, keyword, decimal)
+        return _read_text(Excerpt(pieces(stream), request.decimal), request)
+    return _read_text(Excerpt(pieces(stream), request.decimal, shorten=False), request)
 
 
-def _read_text(
-    excerpt: Excerpt, path: Path, shape: Shape | None, keyword: str | None, decimal: str | None
-) -> np.ndarray:
-    suffix = path.suffix.lower()
+def _read_text(excerpt: Excerpt, request: Request) -> np.ndarray:
+    """Return the field in a raster, a GSLIB file or a table."""
     try:
-        if (field := read_grid(excerpt, shape, keyword, decimal)) is not None:
-            return field
+        header = header_rows(excerpt.text)
+        for matches, read_format in _HEADED_FORMATS:
+            if matches(header):
+                return read_format(excerpt, header, request)
         refuse_text_format(excerpt.text)
-        return read_table(excerpt, path.name.lower(), shape, keyword, decimal)
+        return table.read_table(excerpt, request)
     except ValueError as error:
-        hint = f". {RAW_BINARY}" if suffix in (".raw", ".bin") else ""
-        raise ValueError(excerpt.true_lines(str(error)) + hint) from None
+        hint = f". {RAW_BINARY}" if request.suffix in (".raw", ".bin") else ""
+        raise ValueError(excerpt.with_true_lines(str(error)) + hint) from None

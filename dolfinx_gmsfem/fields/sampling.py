@@ -42,7 +42,7 @@ def on_mesh(mesh: Mesh, values: ArrayLike | Sequence[ArrayLike]) -> fem.Function
     failure = None
     try:
         tensor = _diagonal(values, gdim)
-        arrays = [_with_axes(as_field(v), gdim) for v in tensor or [values]]
+        arrays = [_with_axes(as_field(entry), gdim) for entry in tensor or [values]]
     except (TypeError, ValueError) as error:
         failure = error
     # A rank that raised alone would leave the others waiting in the collective calls below.
@@ -63,7 +63,15 @@ def on_mesh(mesh: Mesh, values: ArrayLike | Sequence[ArrayLike]) -> fem.Function
 def cell_function(
     mesh: Mesh, diagonal: list[np.ndarray], name: str, tensor: bool = False
 ) -> fem.Function:
-    """Make a DG0 scalar or diagonal tensor from values on the owned and ghost cells."""
+    """Make a DG0 scalar or diagonal tensor from values on the cells.
+
+    Args:
+        mesh: The mesh.
+        diagonal: The scalar alone, or the tensor's entry for each axis. Each array has a value for
+            every cell of this rank, ghosts included.
+        name: The name of the function.
+        tensor: Whether to make a tensor of shape (gdim, gdim).
+    """
     gdim = mesh.geometry.dim
     space = fem.functionspace(mesh, ("DG", 0, (gdim, gdim)) if tensor else ("DG", 0))
     function = fem.Function(space, name=name)
@@ -97,7 +105,8 @@ def _with_axes(array: np.ndarray, gdim: int) -> np.ndarray:
 def _unit_midpoints(mesh: Mesh) -> np.ndarray:
     """Return the midpoints of owned and ghost cells, with the bounding box mapped to [0, 1]."""
     x = mesh.geometry.x[:, : mesh.geometry.dim].astype(np.float64)
-    low, high = x.min(axis=0, initial=np.inf), x.max(axis=0, initial=-np.inf)
+    low = x.min(axis=0, initial=np.inf)
+    high = x.max(axis=0, initial=-np.inf)
     mesh.comm.Allreduce(MPI.IN_PLACE, low, op=MPI.MIN)
     mesh.comm.Allreduce(MPI.IN_PLACE, high, op=MPI.MAX)
     extent = np.where(high > low, high - low, 1.0)  # A flat surface in 3D has no thickness.

@@ -38,13 +38,6 @@ def as_field(values: object) -> np.ndarray:
     return array
 
 
-def refuse_holes(count: int, marker: str) -> None:
-    """Refuse cells that are marked as having no value."""
-    if count:
-        cells = "1 cell holds" if count == 1 else f"{count} cells hold"
-        raise ValueError(f"{cells} {marker}; give every cell a value")
-
-
 def squeezed(shape: Shape) -> Shape:
     """Return a shape without its axes of length one."""
     return tuple(n for n in shape if n != 1)
@@ -59,7 +52,9 @@ def reshaped(array: np.ndarray, shape: Shape | None) -> np.ndarray:
             f"shape {shape} needs {math.prod(shape)} values, but found {array.size} "
             f"in shape {array.shape}"
         )
-    stored, wanted = (set(np.cumprod([1, *sizes])) for sizes in (array.shape, shape))
+    # One shape splits the axes of another if it has all the other's products of leading axes.
+    stored = set(np.cumprod([1, *array.shape]))
+    wanted = set(np.cumprod([1, *shape]))
     if not (stored <= wanted or wanted <= stored):
         raise ValueError(
             f"the data have shape {array.shape}, and shape {shape} would scramble them; shape is "
@@ -69,7 +64,7 @@ def reshaped(array: np.ndarray, shape: Shape | None) -> np.ndarray:
 
 
 def first_cell(marks: np.ndarray) -> str:
-    """Say how many cells of a [k, j, i] array are marked, and where the first is in a deck."""
+    """Return a phrase with the count of the cells in a [k, j, i] mask, and the first (I, J, K)."""
     k, j, i = (n + 1 for n in np.unravel_index(marks.argmax(), marks.shape))
     count = int(marks.sum())
     cells = "1 cell," if count == 1 else f"{count} cells, the first"

@@ -6,23 +6,29 @@ import re
 from collections.abc import Iterator
 from typing import BinaryIO, NamedTuple
 
+#: The advice for a file that may hold numbers without any header.
 RAW_BINARY = (
     "If it holds raw numbers, load them with numpy.fromfile(path, dtype).reshape(nz, ny, nx), "
     "and pass the array to fields.on_mesh"
 )
 
 # UTF-32 comes first, since its little-endian mark starts with that of UTF-16.
-_MARKS = {
+_BYTE_ORDER_MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",
     codecs.BOM_UTF32_BE: "utf-32",
     codecs.BOM_UTF16_LE: "utf-16",
     codecs.BOM_UTF16_BE: "utf-16",
 }
 _CONTROL = re.compile(r"[\x01-\x08\x0e-\x19]")
-# The first piece is always read cell by cell, so it is short.
-_FIRST_PIECE, _PIECE = 2**12, 2**16
-# So are the first and the last line of the others, which therefore have many lines.
+# A first piece with a larger share of control characters is binary.
+_CONTROL_SHARE = 1 / 50
+# The characters in a piece. Tables convert the first one cell by cell, so it is short.
+_FIRST_PIECE = 2**12
+_PIECE = 2**16
+# The least number of lines in a piece, whose first and last line are converted cell by cell too.
 _PIECE_LINES = 64
+# The characters that are searched for signs of a file's format.
+_START = 100_000
 
 
 class Row(NamedTuple):
@@ -51,26 +57,39 @@ def pieces(stream: BinaryIO) -> Iterator[str]:
     wide = _wide_encoding(head)
     errors = "strict" if wide else "surrogateescape"
     file = io.TextIOWrapper(stream, wide or "utf-8", errors, newline="")
-    size, line = _FIRST_PIECE, 1
+    size = _FIRST_PIECE
+    line = 1
     try:
         while piece := file.read(size):
             piece = _tidied(piece + file.readline())
-            binary = line == 1 and len(_CONTROL.findall(piece)) > len(piece) / 50
+            binary = line == 1 and len(_CONTROL.findall(piece)) > _CONTROL_SHARE * len(piece)
             if binary or "\0" in piece:
                 line += piece.count("\n", 0, max(piece.find("\0"), 0))
                 raise BinaryData(line)
             yield piece
             count = max(piece.count("\n"), 1)
-            size, line = max(_PIECE, _PIECE_LINES * len(piece) // count), line + count
+            size = max(_PIECE, _PIECE_LINES * len(piece) // count)
+            line += count
     except UnicodeError as error:
-        hint = "" if head.startswith(tuple(_MARKS)) else f". {RAW_BINARY}"
+        hint = "" if head.startswith(tuple(_BYTE_ORDER_MARKS)) else f". {RAW_BINARY}"
         raise ValueError(f"the file is cut short or damaged: {error}{hint}") from None
     finally:
         if not stream.closed:  # A reader that stops early may close it first.
             file.detach()
 
 
+def text_start(stream: BinaryIO) -> str:
+    """Return the start of a file's text, in whole lines: enough to tell its format."""
+    text = ""
+    for piece in pieces(stream):
+        text += piece
+        if len(text) >= _START:
+            break
+    return text
+
+
 def _tidied(text: str) -> str:
+    """Return a text with plain line ends, and with bytes that are not UTF-8 read as cp1252."""
     if "\r" in text:
         text = text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
     if not text.isascii():
@@ -85,8 +104,8 @@ def _tidied(text: str) -> str:
 
 
 def _wide_encoding(head: bytes) -> str | None:
-    """Recognise UTF-16 and UTF-32 by their mark, or UTF-16 by its zero bytes."""
-    for mark, encoding in _MARKS.items():
+    """Return the name of UTF-16 or UTF-32 if a mark or zero bytes show it, or else None."""
+    for mark, encoding in _BYTE_ORDER_MARKS.items():
         if head.startswith(mark):
             return encoding
     for encoding, start in (("utf-16-le", 1), ("utf-16-be", 0)):

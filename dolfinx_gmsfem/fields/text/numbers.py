@@ -12,6 +12,7 @@ _NUMBER = re.compile(r"([+-]?(?:\d+(?:\.\d*)?|\.\d+))(?:[eEdDqQ]([+-]?\d+))?", r
 # Fortran drops the letter from an exponent of three digits, and reads any exponent without it.
 _BARE_EXPONENT = re.compile(r"([+-]?\d?\.\d+)([+-]\d{2,3})", re.ASCII)
 _PLAIN = re.compile(r"[0-9.eE+-]*")
+# Digits in groups of three, and the mark between the groups.
 _GROUPED = re.compile(r"[+-]?[1-9]\d{0,2}([.,'\u2019\s])\d{3}(?:\1\d{3})*(?=[.,]|$)")
 
 
@@ -27,7 +28,13 @@ def to_floats(rows: list[Row], decimal: str) -> np.ndarray:
 
 
 def to_float(cell: str, line: int, decimal: str) -> float:
-    """Convert one cell to a finite number."""
+    """Convert one cell to a finite number.
+
+    Args:
+        cell: The text of the number, whose digits may be in groups of three.
+        line: The number of its line, for messages.
+        decimal: The decimal mark, ``"."`` or ``","``.
+    """
     text = cell
     if (groups := _GROUPED.match(text)) and groups[1] != decimal:
         text = groups[0].replace(groups[1], "") + text[groups.end() :]
@@ -51,11 +58,10 @@ def find_decimal(rows: list[Row], delimiter: str | None) -> str:
     """Return the decimal mark that a table shows, and refuse a table that leaves it open."""
     if delimiter != ";" and not any("," in cell for row in rows for cell in row.cells):
         return "."
-    commas, points = (
-        [(row.line, cell) for row in rows for cell in row.cells if mark in cell] for mark in ",."
-    )
+    commas = [(row.line, cell) for row in rows for cell in row.cells if "," in cell]
+    points = [(row.line, cell) for row in rows for cell in row.cells if "." in cell]
     for _, cell in commas:
-        if "." in cell:
+        if "." in cell:  # Of two marks in one number, the later is the decimal one.
             return max(",.", key=cell.rfind)
     if commas and points:
         if delimiter == ",":  # Only quoted cells hold commas here, as thousands separators do.

@@ -15,21 +15,35 @@ from dolfinx_gmsfem.fields.text.numbers import is_grouped
 #: What programs write for a missing value. It must pass for neither a title nor a comment.
 MISSING = r"(?i:nan|inf(?:inity)?|n/?a|null|none)\b|#N/?[AVD]\b|#[A-Z/0]+[!?]"
 _COMMENT = re.compile(rf"(?:^| )(?!{MISSING})(?:#++|%|!|--++|//)(?![,;]|\t[\d.]).*", re.MULTILINE)
+# The start of a cell that is meant as a value: a number without a long word, or a missing one.
 _VALUE = re.compile(rf"[+-]?(?:[.,]?\d(?!.*[^\W\d]{{4}})|{MISSING})")
 _NUMBERS_ONLY = re.compile(r"[\d\s.,;|\"'\u2019eEdDqQ+-]+")
 _LEADING_NUMBER = re.compile(r"[\s,;|\"]*[+-]?\.?\d")
 _LATER_NUMBER = re.compile(r"[\s,;|\"][+-]?\.?\d[\d.eEdD+-]*(?:[\s,;|\"]|$)")
+# A line of delimiters alone, or a rule.
 _BLANK = re.compile(r"[\s,;|]*|[\s\"]*[,;\t][\s,;\"]*|\s*[-=_]{4,}[-=_\s]*")
-_UNIT = re.compile(r"[(\[].*[)\]]|m?d|(?:milli)?darcy|[cu\xb5]?m\^?[2\xb2]?|ft|-|", re.IGNORECASE)
+# A cell in a line of units, which may stand between the names of columns and their data.
+_UNIT = re.compile(
+    r"[(\[].*[)\]]|m?d|(?:milli)?darcy|[cu\xb5]?m\^?[2\xb2]?|ft|%|frac(?:tion)?|\w+/\w+|-|",
+    re.IGNORECASE,
+)
+# A line such as 1,5: one number with a decimal comma, or two whole numbers.
 _ONE_COMMA = re.compile(r"\s*[+-]?\d+(,\d+([eEdD][+-]?\d+)?)?\s*")
 # A no-break space before three digits may separate thousands, so it does not split cells.
 _WORD = re.compile(r"(?:\S|(?<=\d)[\xa0\u202f\u2009](?=\d{3}(?!\d)))+")
 
+#: Lines of text, each with its number.
 type Lines = list[tuple[int, str]]
 
 
 class Table(NamedTuple):
-    """The data rows of a table, the line that may name its columns, and the delimiter."""
+    """A table, split into cells.
+
+    Attributes:
+        rows: The rows of data that the excerpt shows.
+        heading: The line above them, or above their units, which may name the columns.
+        delimiter: The character between cells, or None for runs of white space.
+    """
 
     rows: list[Row]
     heading: Row | None
@@ -37,18 +51,24 @@ class Table(NamedTuple):
 
 
 def split_table(excerpt: Excerpt, decimal: str | None, shape: Shape | None, skip: int = 0) -> Table:
-    """Split the lines after ``skip`` into cells. The ``shape`` settles what a lone comma means."""
+    """Split a text into titles and rows of cells.
+
+    Args:
+        excerpt: The text.
+        decimal: The decimal mark, or None if the user gives none.
+        shape: The shape that the values are to fill, which settles what a lone comma means.
+        skip: The number of lines to pass over first.
+    """
     text = excerpt.text
     if any(mark in text for mark in ("#", "%", "!", "--", "//")):
         text = _COMMENT.sub("", text)
-    lines = [
-        (n, s) for n, s in enumerate(text.split("\n")[skip:], skip + 1) if not _BLANK.fullmatch(s)
-    ]
+    numbered = enumerate(text.split("\n")[skip:], skip + 1)
+    lines = [(number, line) for number, line in numbered if not _BLANK.fullmatch(line)]
     start = _first_data_line(lines)
-    height = excerpt.height([Row(n, []) for n, _ in lines[start:]])
+    height = excerpt.height([Row(number, []) for number, _ in lines[start:]])
     delimiter = _find_delimiter(lines[start:], height, decimal, shape)
-    rows = [Row(n, _split(n, line, delimiter)) for n, line in lines]
-    titles, rows = rows[:start], rows[start:]
+    titles = [_split(line, delimiter) for line in lines[:start]]
+    rows = [_split(line, delimiter) for line in lines[start:]]
     margins = _trim_margins(rows, titles[-1].cells if titles else [])
     width = len(rows[0].cells)
     for title in titles:
@@ -107,7 +127,14 @@ def _first_labelled_line(lines: Lines) -> int | None:
 def _find_delimiter(
     lines: Lines, height: int, decimal: str | None, shape: Shape | None
 ) -> str | None:
-    """Return the character between cells, or None for runs of white space."""
+    """Return the character between cells, or None for runs of white space.
+
+    Args:
+        lines: The lines of data that the excerpt shows.
+        height: The number of lines of data in the whole file.
+        decimal: The decimal mark, or None if the user gives none.
+        shape: The shape that the values are to fill, if it is known.
+    """
     body = "\n".join(line for _, line in lines)
     unquoted = re.sub(r'"[^"\n]*"', "0", body)
     for delimiter in ";|":
@@ -116,6 +143,7 @@ def _find_delimiter(
     if re.search(r",\s|\s,|,$", unquoted) and not re.search(r"\d,\d+\t", unquoted):
         return ","
     if re.search(r"\S *\t", body):
+        # Tabs delimit, unless spaces too separate numbers, and not only their groups of digits.
         spaced = re.findall(r"(?<![^\t\n]) *+([^\t\n ]++ ++[^\t\n ][^\t\n]*)", body)
         return "\t" if all(is_grouped(cell.rstrip()) for cell in spaced) else None
     if "," not in unquoted or re.search(r"\d,\d[^\s,]* +[\d+-]", unquoted):
@@ -131,34 +159,38 @@ def _find_delimiter(
             return ","
     elif not re.search(r"\d +\d", body):
         return ","
-    n, line = next((n, line) for n, line in lines if "," in line)
+    number, line = next((number, line) for number, line in lines if "," in line)
     raise ValueError(
-        f"line {n}: {line.strip()[:40]!r} is ambiguous: pass decimal=',' if the comma is a "
+        f"line {number}: {line.strip()[:40]!r} is ambiguous: pass decimal=',' if the comma is a "
         "decimal mark, or decimal='.' if it separates two numbers"
     )
 
 
-def _split(number: int, line: str, delimiter: str | None) -> list[str]:
+def _split(numbered_line: tuple[int, str], delimiter: str | None) -> Row:
+    """Return the cells of a line, without their quotes and the spaces around them."""
+    number, line = numbered_line
     if delimiter is None:
         cells = line.split() if line.isascii() else _WORD.findall(line)
-        return [cell.strip('"') for cell in cells] if '"' in line else cells
+        return Row(number, [cell.strip('"') for cell in cells] if '"' in line else cells)
     if '"' not in line:
-        return [cell.strip() for cell in line.split(delimiter)]
+        return Row(number, [cell.strip() for cell in line.split(delimiter)])
     try:
         cells = next(csv.reader([line], delimiter=delimiter, skipinitialspace=True))
     except csv.Error as error:
         raise ValueError(f"line {number}: {error}") from None
-    return [cell.strip() for cell in cells]
+    return Row(number, [cell.strip() for cell in cells])
 
 
 def _trim_margins(rows: list[Row], names: list[str]) -> int:
-    """Drop empty columns on both sides and refuse other gaps. Return how many led the table."""
+    """Drop the empty columns on both sides, refuse other gaps, and return how many were first."""
     margin = min(next((i for i, cell in enumerate(row.cells) if cell), 0) for row in rows)
     end = max(1, *(len(_unpadded(row.cells)) for row in rows))
     # If a delimiter ends every value, the last line of a wrapped run may be shorter.
     terminated = all(len(row.cells) > 1 and not row.cells[-1] and row.cells[-2] for row in rows)
     if all(names) and len(names) == len(rows[0].cells):  # A column with a name is no margin.
-        margin, end, terminated = 0, max(end, len(names)), False
+        margin = 0
+        end = max(end, len(names))
+        terminated = False
     for row in rows:
         row.cells[:] = row.cells[margin : -1 if terminated else end]
         if "" in row.cells:

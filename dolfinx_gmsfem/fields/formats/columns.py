@@ -1,0 +1,184 @@
+"""Tables with named columns, in which each row describes one cell or sample.
+
+The line above a table may name its columns, label the columns of a grid ("V1,V2,V3"), or be a
+title that happens to have as many words. Only in the last two cases is the whole table the field.
+"""
+
+import math
+import re
+import string
+
+import numpy as np
+
+from dolfinx_gmsfem.fields.formats.spe import SPE10_COUNT
+from dolfinx_gmsfem.fields.names import canonical, choose, refuse_points
+from dolfinx_gmsfem.fields.request import Request
+from dolfinx_gmsfem.fields.shapes import reshaped, squeezed
+from dolfinx_gmsfem.fields.text.decoding import Row
+from dolfinx_gmsfem.fields.text.excerpt import Excerpt
+from dolfinx_gmsfem.fields.text.numbers import find_decimal
+from dolfinx_gmsfem.fields.text.rows import Table, check_rectangle
+
+# Common names of measured quantities. A line that has two of them names columns.
+_QUANTITY = re.compile(
+    r"(?<![a-z])(?:(perm(?![xyz])|k(?![a-z]))|(permx|kx|kh)|(permy|ky)|(permz|kz|kv)|(por|phi)"
+    r"|(dept|tvd|z(?![a-z]))|(conduct)|(densit|rho)|(facies)|(satur|sw(?![a-z]))|(ntg)|(press))",
+    re.IGNORECASE,
+)
+# A word that shows a line to be a title: a number, or a small word of English.
+_TITLE_WORD = re.compile(r"[\d.]+|of|in|the|for|on|at|from|with|and|by", re.IGNORECASE)
+_UNIT = re.compile(r"\s*(\(.*?\)|\[.*?\])")
+_COMMENT_MARK = re.compile(r"\s*(?:#+|%|!|--+|//)")
+
+
+def read_named_column(
+    excerpt: Excerpt, table: Table, header: str, request: Request
+) -> np.ndarray | None:
+    """Return the requested column of a table that names its columns, or None for any other table.
+
+    Args:
+        excerpt: The text of the file.
+        table: Its rows.
+        header: The text above the rows, with its comments.
+        request: The user's arguments.
+    """
+    column = _choose_column(table, excerpt.height(table.rows), header, request)
+    if column is None:
+        return None
+    check_rectangle(excerpt, table.rows)
+    rows = [Row(line, [cells[column]]) for line, cells in table.rows]
+    shape = request.shape
+    if shape is not None and math.prod(shape) != (height := excerpt.height(rows)):
+        raise ValueError(
+            f"line {rows[-1].line}: the named columns end after {height} values, "
+            f"but shape {shape} needs {math.prod(shape)}"
+        )
+    decimal = request.decimal or find_decimal(rows, table.delimiter)
+    return reshaped(excerpt.floats(table.rows, decimal, column), shape)
+
+
+def _choose_column(table: Table, height: int, header: str, request: Request) -> int | None:
+    """Return the index of the column to read, or None if the whole table is the field.
+
+    Args:
+        table: The rows of the file.
+        height: The number of rows in the whole table.
+        header: The text above the rows, with its comments.
+        request: The user's arguments.
+    """
+    heading = _heading(table, header)
+    if heading is None:
+        return None
+    line, names = heading
+    width = len(table.rows[0].cells)
+    size = math.prod(request.shape) if request.shape else None
+    is_comment = table.heading is None
+    if len(names) != width:
+        if table.delimiter is None and 1 < width < len(names) and size in (None, height):
+            _refuse_spaced_names(heading)
+        return None
+    if not is_comment or (width > 2 and size != width * height):
+        refuse_points(names, line)
+    known = [canonical(name) for name in names]
+    if request.keyword and canonical(request.keyword) in known and not (is_comment and width == 1):
+        return names.index(choose(names, request.keyword))
+    if width == 1 or not _are_names(names, table, height, request):
+        return None
+
+    if request.keyword is None and "PERMX" in known and size is None:
+        raise ValueError(
+            f"line {line}: if these are names of columns ({', '.join(names)}), with a row for each "
+            "cell, pass shape=(nz, ny, nx) or keyword=; if the line is a title, start it with #"
+        )
+    try:
+        return names.index(choose(filter(None, names), request.keyword))
+    except ValueError as error:
+        raise ValueError(
+            f"line {line} names columns: {error}. If the whole table is the field, pass "
+            f"shape={(height, width)}"
+        ) from None
+
+
+def _are_names(names: list[str], table: Table, height: int, request: Request) -> bool:
+    """Tell whether the words above a table name different columns.
+
+    Args:
+        names: The words, one for each column.
+        table: The rows of the file.
+        height: The number of rows in the whole table.
+        request: The user's arguments.
+    """
+    width = len(names)
+    size = math.prod(request.shape) if request.shape else None
+    if request.shape and squeezed(request.shape) == squeezed((height, width)):
+        return False  # The user asks for the whole table.
+    if _count_quantities(names) >= 2:
+        return True
+    if table.heading is None or size == width * height:
+        return False
+    if re.match(r"[^\W\d]{2}", table.rows[0].cells[0]):
+        return True  # Rows that start with a word are no grid.
+    if request.keyword is None and "PERMX" in map(canonical, names):
+        return True
+    if _are_labels(names):
+        return False
+    if table.delimiter is not None:
+        return all(names[1:])
+    # Between spaces, the words of a title pass for names more easily than between commas.
+    is_run = size not in (None, height) or width * height == SPE10_COUNT
+    return not (is_run or request.keyword or any(map(_TITLE_WORD.fullmatch, names)))
+
+
+def _refuse_spaced_names(heading: Row) -> None:
+    """Refuse names of several words with single spaces between them, which fit no columns."""
+    line, words = heading
+    if _count_quantities(words) >= 2 and not any(map(_TITLE_WORD.fullmatch, words)):
+        raise ValueError(
+            f"line {line}: {' '.join(words)!r} seems to name columns; separate the names by "
+            "commas or tabs, or start the line with # if it is a title"
+        )
+
+
+def _heading(table: Table, header: str) -> Row | None:
+    """Return the line that may name the columns, with each unit attached to its name.
+
+    Without a title line, that is the last comment, where `numpy.savetxt` writes its header.
+    """
+    lines = header.rstrip().split("\n")
+    width = len(table.rows[0].cells)
+    if table.heading is not None:
+        line, cells = table.heading
+        if table.delimiter is not None and len(cells) == width:
+            return table.heading
+    elif _COMMENT_MARK.match(lines[-1]):
+        line = len(lines)
+    else:
+        return None
+    text = lines[line - 1]
+    if mark := _COMMENT_MARK.match(text):
+        text = text[mark.end() :]
+    text = _UNIT.sub(lambda unit: re.sub(r"[\s,;]", "", unit[1]), text).strip()
+    for separator in (r"\s*[,;|\t]\s*", r"\s{2,}", r"\s+"):
+        names = [name.strip('"') for name in re.split(separator, text)]
+        if len(names) == width and all(names):
+            return Row(line, names)
+    quoted = re.findall(r'"([^"]+)"', text)
+    if len(quoted) == width:
+        return Row(line, quoted)
+    return table.heading
+
+
+def _count_quantities(names: list[str]) -> int:
+    """Return how many different measured quantities the names mention."""
+    matches = (_QUANTITY.search(_UNIT.sub("", name)) for name in names)
+    return len({match.lastindex for match in matches if match})
+
+
+def _are_labels(names: list[str]) -> bool:
+    """Tell whether names only count the columns of a grid, as "a, b, c" and "V1, V2, V3" do."""
+    names = [name.lower() for name in names if name]
+    letters = string.ascii_lowercase
+    spreadsheet = [*letters, *(first + second for first in letters for second in letters)]
+    stems = {re.sub(r"[+-]?[\d.]+", "", name) for name in names}
+    is_numbered = len(stems) <= 1 and not _count_quantities(list(stems))
+    return is_numbered or names[: len(spreadsheet)] == spreadsheet[: len(names)]
