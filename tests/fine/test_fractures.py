@@ -5,65 +5,15 @@ from mpi4py import MPI
 import numpy as np
 import pytest
 import ufl
-from cases import HEX, QUAD, WORLD, Case, assembled, dirichlet, gathered, to_scipy
+from cases import HEX, WORLD, assembled, to_scipy
 from dolfinx import fem, mesh
 from dolfinx.fem import petsc
+from form_cases import Fractured, square, tangential
 from meshes import shuffled
 from programs import number, run
-from scipy.sparse import linalg
 
 import dolfinx_gmsfem as gms
 from dolfinx_gmsfem.space.space import offline_of
-
-GHOSTS = mesh.GhostMode.shared_facet
-
-
-def tangential(w):
-    n, g = ufl.FacetNormal(w.ufl_function_space().mesh)("+"), ufl.avg(ufl.grad(w))
-    return ufl.dot(g, ufl.Identity(len(n)) - ufl.outer(n, n))
-
-
-class Fractured(Case):
-    """Tag 1 is the plane x = 1/2. Tag 2 crosses it, ends in the rock, and has boundary facets."""
-
-    def __init__(self, msh, conductivity=1e4, element=("Lagrange", 1), aperture=("DG", 0)):
-        dim, V = msh.topology.dim - 1, fem.functionspace(msh, element)
-        first = mesh.locate_entities(msh, dim, lambda x: np.isclose(x[0], 0.5))
-        second = mesh.locate_entities(
-            msh, dim, lambda x: (np.isclose(x[1], 0.25) & (x[0] > 0.24)) | np.isclose(x[0], 1)
-        )
-        facets = np.union1d(first, second)
-        self.tags = mesh.meshtags(msh, dim, facets, 1 + np.isin(facets, second).astype(np.int32))
-        self.dS, self.conductivity = (
-            ufl.dS(subdomain_data=self.tags),
-            fem.Constant(msh, conductivity),
-        )
-        kappa, self.k = (fem.Function(fem.functionspace(msh, e)) for e in (("DG", 0), aperture))
-        kappa.interpolate(lambda x: np.exp(np.sin(20 * x[0] * x[1])))
-        self.k.interpolate(lambda x: 2 + np.sin(9 * x[0] + 5 * x[1] + x[2]))
-        self.u, v = ufl.TrialFunction(V), ufl.TestFunction(V)
-        self.along = ufl.inner(tangential(self.u), tangential(v))
-        self.rock = kappa * ufl.inner(ufl.grad(self.u), ufl.grad(v)) * ufl.dx
-        flow = self.conductivity * self.along
-        self.network = ufl.avg(self.k) * flow * self.dS(1) + flow * self.dS((1, 2))
-        w, values = (v[0], lambda x: x[:2] * x[1]) if v.ufl_shape else (v, lambda x: x[1])
-        bc = dirichlet(V, values, lambda x: np.isclose(x[0], 0))[0]
-        L = w * ufl.dx + ufl.avg(w) * self.dS(2)
-        super().__init__(V, self.rock + self.network, L, [bc], kappa)
-
-    def solved_for(self, load):
-        """SciPy's solution for a vector, with zero boundary values."""
-        marks, result = fem.Function(self.V), fem.Function(self.V)
-        marks.x.array[self.bcs[0].dof_indices()[0]] = 1
-        free, values = gathered(marks) == 0, np.concatenate(WORLD.allgather(load.array))
-        values[free] = linalg.spsolve(assembled(self.a)[free][:, free], values[free])
-        result.x.petsc_vec.array[:] = (values * free)[slice(*load.getOwnershipRange())]
-        result.x.scatter_forward()
-        return result
-
-
-def square(n=16, comm=WORLD, ghost_mode=GHOSTS, **options):
-    return Fractured(mesh.create_unit_square(comm, n, n, QUAD, ghost_mode=ghost_mode), **options)
 
 
 @pytest.fixture(scope="module")

@@ -13,7 +13,6 @@ from dolfinx.fem import petsc
 from meshes import on_rank_0, one_square, shuffled, without
 
 import dolfinx_gmsfem as gms
-from dolfinx_gmsfem.fine.points import point_loads
 
 
 def read(load, function):
@@ -172,7 +171,9 @@ def used_points(msh, points):
     """Where the sources end up: the coordinates are in the space, so they can be read."""
     gdim = msh.geometry.dim
     V = fem.functionspace(msh, ("Lagrange", msh.geometry.cmaps[0].degree, (gdim,)))
-    return readings(point_loads(V, points), interpolated(V, lambda x: x[:gdim])).reshape(-1, gdim)
+    return readings(gms.point_loads(V, points), interpolated(V, lambda x: x[:gdim])).reshape(
+        -1, gdim
+    )
 
 
 def mapped(flat, degree, formula):
@@ -194,12 +195,12 @@ def test_a_matrix_has_a_sparse_column_for_each_point_and_component(name):
     msh = MESHES[name]()
     V = fem.functionspace(msh, ("Lagrange", 2, (2,)))
     points = lattice_and_random(msh.geometry.dim)
-    matrix = point_loads(V, points)
+    matrix = gms.point_loads(V, points)
     f = interpolated(V, lambda x: np.array([x[0] * x[1], 1 + x[1] ** 2]))
     expected = np.column_stack([points[:, 0] * points[:, 1], 1 + points[:, 1] ** 2])
     assert readings(matrix, f) == pytest.approx(expected.ravel(), abs=1e-13)
     assert matrix.getInfo()["nz_used"] <= expected.size * V.dofmap.list.shape[1]
-    assert point_loads(V, []).getSize() == (matrix.getSize()[0], 0)
+    assert gms.point_loads(V, []).getSize() == (matrix.getSize()[0], 0)
 
 
 @pytest.mark.parametrize("name", MESHES)
