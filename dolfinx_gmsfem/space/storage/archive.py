@@ -5,11 +5,13 @@ import hashlib
 import json
 import math
 import os
+import shutil
+import stat
 import uuid
 import zipfile
 from collections.abc import Iterator, Sequence
 from pathlib import Path
-from typing import Any
+from typing import Any, BinaryIO
 
 from mpi4py import MPI
 from mpi4py.util import pkl5
@@ -18,7 +20,8 @@ import numpy as np
 
 from ...parallel import raise_together
 
-FORMAT, VERSION = "dolfinx-gmsfem", 3
+FORMAT = "dolfinx-gmsfem"
+VERSION = 3
 
 type Arrays = dict[str, np.ndarray]
 
@@ -40,8 +43,30 @@ def _sync_folder(path: Path) -> None:
             os.close(folder)
 
 
+def _create_like(scratch: Path, target: Path) -> BinaryIO:
+    """Open a new file with the permissions of the one that it will replace, if there is one."""
+    try:
+        old = target.stat()
+    except FileNotFoundError:
+        return scratch.open("xb")
+    if not stat.S_ISREG(old.st_mode) and not stat.S_ISDIR(old.st_mode):
+        raise OSError(f"{target} is not a regular file, so a saved space cannot replace it.")
+    # The file stays private if its permissions cannot be set.
+    descriptor = os.open(scratch, os.O_WRONLY | os.O_CREAT | os.O_EXCL, 0o600)
+    for owner, group in ((-1, old.st_gid), (old.st_uid, -1)):
+        with contextlib.suppress(OSError):
+            os.fchown(descriptor, owner, group)
+    with contextlib.suppress(OSError):
+        shutil.copystat(target, scratch)
+    return os.fdopen(descriptor, "wb")
+
+
 class _Writer:
-    """Writes beside the target. After an error it takes more arrays, so no sender is blocked."""
+    """Writes a file beside the target, and renames it once it is complete.
+
+    Attributes:
+        error: The first error. Later arrays are still taken, so that no sender is blocked.
+    """
 
     def __init__(self, path: Path) -> None:
         self._path = path
@@ -49,11 +74,12 @@ class _Writer:
         self._stack = contextlib.ExitStack()
         self.error: BaseException | None = None
         with self._guard():
-            self._stream = self._stack.enter_context(self._scratch.open("xb"))
+            self._stream = self._stack.enter_context(_create_like(self._scratch, path))
             self._zip = self._stack.enter_context(zipfile.ZipFile(self._stream, "w"))
 
     @contextlib.contextmanager
     def _guard(self) -> Iterator[None]:
+        """Record an error in place of raising it, under the name of the target."""
         try:
             yield
         except (Exception, KeyboardInterrupt) as error:
@@ -62,12 +88,14 @@ class _Writer:
             self.error = error
 
     def add(self, arrays: Arrays) -> None:
+        """Write some arrays, unless there has been an error."""
         with self._guard():
             for name, array in arrays.items() if self.error is None else ():
                 with self._zip.open(name + ".npy", "w", force_zip64=True) as member:
                     np.lib.format.write_array(member, array, allow_pickle=False)
 
     def commit(self) -> None:
+        """Seal the file and put it in the target's place, unless there has been an error."""
         if self.error is None:
             self.add({"seal": _seal(self._zip)})
         with self._guard():
@@ -79,6 +107,7 @@ class _Writer:
                 _sync_folder(self._path.parent)
 
     def close(self) -> None:
+        """Close the file, and remove it if it was not committed."""
         with contextlib.suppress(OSError, ValueError):
             self._stack.close()
         with contextlib.suppress(OSError):
@@ -93,8 +122,20 @@ def write(
     chunks: Iterator[Arrays],
     counts: Sequence[int],
 ) -> None:
-    """Write a header, some arrays and each rank's chunks. Rank 0 holds one chunk at a time."""
-    target, error = Path(os.path.realpath(path)), None
+    """Write a header, some arrays and each rank's chunks. Collective.
+
+    An existing file is replaced only by a complete one, which gets its permissions.
+
+    Args:
+        comm: The ranks. Rank 0 writes, and holds one chunk at a time.
+        path: The file, or a symbolic link to it.
+        header: Values that JSON can hold. Those of rank 0 are written.
+        shared: Arrays by name. Those of rank 0 are written.
+        chunks: This rank's groups of arrays.
+        counts: The number of chunks of each rank.
+    """
+    target = Path(os.path.realpath(path))
+    error = None
     channel = pkl5.Intracomm(comm.Dup())
     if comm.rank == 0:
         text = json.dumps({"format": FORMAT, "chunks": sum(counts), **header})
@@ -119,7 +160,7 @@ class Reader:
         self._zip = archive
 
     def __call__(self, name: str) -> np.ndarray:
-        """One array. Reading a member to its end verifies its checksum."""
+        """The array of this name. Reading a member to its end verifies its checksum."""
         content = self._zip.open(name + ".npy")
         with content:
             if np.lib.format.read_magic(content) != (1, 0):
@@ -132,7 +173,7 @@ class Reader:
         return array.astype(dtype.newbyteorder("="))
 
     def ending_in(self, suffix: str) -> list[str]:
-        """The names of the arrays that end so."""
+        """The names of the arrays that end in a suffix."""
         return [name[:-4] for name in self._zip.namelist() if name.endswith(suffix + ".npy")]
 
     def verify(self) -> None:

@@ -12,12 +12,14 @@ from ...arrays import scramble
 from ...parallel import anywhere, shared_errors
 from . import archive
 
-# Points are the same if they agree to this share of their size, and of the domain's at least.
-_DIGITS, _OF_DOMAIN = 1e-9, 1e-6
+# Two points are the same if their distance is below both of these: a share of the largest
+# coordinate, which allows for a file with ten digits, and a share of the domain's longest side.
+_SHARE_OF_COORDINATE = 1e-9
+_SHARE_OF_DOMAIN = 1e-6
 
 
 def owned_points(msh: mesh.Mesh, points: np.ndarray) -> np.ndarray:
-    """The rows of the geometry nodes that this rank owns."""
+    """The rows of ``points``, which has one for each geometry node, that this rank owns."""
     return points[: msh.geometry.index_map().size_local]
 
 
@@ -30,8 +32,15 @@ def checksum(msh: mesh.Mesh, points: np.ndarray) -> str:
 
 
 def _nearest(path: str | os.PathLike, points: np.ndarray, reach: float) -> np.ndarray:
-    """The saved point within reach of each point, or NaN."""
-    lower, upper = points.min(axis=0, initial=np.inf), points.max(axis=0, initial=-np.inf)
+    """The saved point that is nearest to each of some points, of shape (points, gdim).
+
+    Args:
+        path: The saved space.
+        points: Coordinates, of shape (points, gdim).
+        reach: A point with no saved one within this distance gets NaN.
+    """
+    lower = points.min(axis=0, initial=np.inf)
+    upper = points.max(axis=0, initial=-np.inf)
     parts = [np.empty((0, points.shape[1]))]
     with archive.reading(path) as read:
         for saved in map(read, read.ending_in("/points")):
@@ -43,9 +52,10 @@ def _nearest(path: str | os.PathLike, points: np.ndarray, reach: float) -> np.nd
 
 @contextlib.contextmanager
 def placed(msh: mesh.Mesh, points: np.ndarray) -> Iterator[None]:
-    """Give a mesh other coordinates for a while."""
+    """Give a mesh other coordinates, of shape (geometry nodes, gdim), inside a ``with`` block."""
     live = msh.geometry.x[:, : msh.geometry.dim]
-    own, live[:] = live.copy(), points
+    own = live.copy()
+    live[:] = points
     try:
         yield
     finally:
@@ -53,12 +63,25 @@ def placed(msh: mesh.Mesh, points: np.ndarray) -> Iterator[None]:
 
 
 def as_saved(msh: mesh.Mesh, path: str | os.PathLike, header: dict) -> np.ndarray:
-    """The saved coordinates, if a mesh's own are those but for rounding. Collective."""
-    own, box = msh.geometry.x[:, : msh.geometry.dim], header["box"]
+    """The coordinates that a mesh had when a space was saved. Collective.
+
+    Args:
+        msh: The mesh.
+        path: The saved space.
+        header: Its header, with the bounding box and the checksum of the saved coordinates.
+
+    Returns:
+        An array of shape (geometry nodes, gdim): the saved coordinates if the mesh's own differ
+        from them by rounding only, and otherwise its own.
+    """
+    own = msh.geometry.x[:, : msh.geometry.dim]
+    box = header["box"]
     exact = checksum(msh, own)
     if header.get("coordinates", exact) == exact or box.shape[1:] != own.shape[1:]:
         return own
-    reach = min(_DIGITS * np.abs(box).max(), _OF_DOMAIN * np.ptp(box, axis=0).max())
+    reach = min(
+        _SHARE_OF_COORDINATE * np.abs(box).max(), _SHARE_OF_DOMAIN * np.ptp(box, axis=0).max()
+    )
     with shared_errors(msh.comm):
         saved = _nearest(path, own, reach)
     return own if anywhere(msh.comm, np.isnan(saved).any()) else saved
