@@ -33,11 +33,19 @@ def narrowed(pointers: np.ndarray) -> np.ndarray:
 def by_rows(
     values: np.ndarray, table: np.ndarray, columns: int, copy: bool = True
 ) -> sparse.csr_array:
-    """The matrix that is ``values[i, j]`` at ``(i, table[i, j])``, with the narrowest indices."""
+    """The matrix that is ``values[i, j]`` at ``(i, table[i, j])``, with the narrowest indices.
+
+    Args:
+        values: The entries, of shape (rows, entries in a row).
+        table: Their columns, of the same shape.
+        columns: The number of columns.
+        copy: If False, the matrix may share memory with ``values`` and ``table``.
+    """
     kind = np.int32 if max(table.size, columns) < 2**31 else np.int64
     pointers = np.arange(len(table) + 1, dtype=kind) * table.shape[1]
-    structure = values.astype(values.dtype, "C", copy=copy), table.astype(kind, "C", copy=copy)
-    return sparse.csr_array((*map(np.ravel, structure), pointers), shape=(len(table), columns))
+    entries = values.astype(values.dtype, "C", copy=copy).ravel()
+    indices = table.astype(kind, "C", copy=copy).ravel()
+    return sparse.csr_array((entries, indices, pointers), shape=(len(table), columns))
 
 
 def incidence(table: np.ndarray, columns: int) -> sparse.csr_array:
@@ -46,7 +54,13 @@ def incidence(table: np.ndarray, columns: int) -> sparse.csr_array:
 
 
 def pairs(rows: np.ndarray, columns: np.ndarray, shape: tuple[int, int]) -> sparse.csr_array:
-    """The boolean matrix that is true at ``(rows[k], columns[k])``."""
+    """The boolean matrix that is true at ``(rows[k], columns[k])``.
+
+    Args:
+        rows: The row of each pair.
+        columns: The column of each pair. A pair may be repeated.
+        shape: The shape of the matrix.
+    """
     return sparse.csr_array((np.ones(len(rows), dtype=bool), (rows, columns)), shape=shape)
 
 
@@ -56,7 +70,7 @@ def row_of(matrix: sparse.csr_array, i: int) -> np.ndarray:
 
 
 def distinct(values: np.ndarray) -> np.ndarray:
-    """``np.unique`` by sorting, which is several times faster for a patch's indices."""
+    """The distinct values in ascending order. For a patch's indices this beats ``np.unique``."""
     ordered = np.sort(values, axis=None)
     first = np.empty(len(ordered), dtype=bool)
     first[:1] = True
@@ -79,7 +93,12 @@ class ArrayCopies:
         self.copies = [values.copy() for values in arrays]
 
     def differs(self, arrays: Sequence[np.ndarray], but: np.ndarray | None = None) -> bool:
-        """Whether the arrays have changed since, other than one that is to be left aside."""
+        """Whether any of the live arrays differs from its copy.
+
+        Args:
+            arrays: The arrays that were copied, in the same order.
+            but: An array whose changes do not count.
+        """
         return not all(
             (but is not None and np.may_share_memory(now, but)) or np.array_equal(then, now)
             for then, now in zip(self.copies, arrays, strict=True)

@@ -29,7 +29,7 @@ def lasting(comm: MPI.Intracomm) -> MPI.Intracomm:
 
 
 def raise_together(comm: MPI.Intracomm, error: BaseException | None) -> None:
-    """Raise on every rank if any rank has an error."""
+    """Raise on every rank if any rank has an error: its own, or the first. Collective."""
     if not anywhere(comm, error is not None):
         return
     try:
@@ -51,19 +51,31 @@ def shared_errors(comm: MPI.Intracomm) -> Iterator[None]:
 
 
 def total(comm: MPI.Intracomm, values: Any, op: MPI.Op = MPI.SUM) -> np.ndarray:
-    """Reduce an array over the ranks."""
+    """The entrywise sum, or another reduction, of an array over the ranks. Collective.
+
+    Args:
+        comm: The ranks.
+        values: An array with the same shape and type on all ranks. It is left as it is.
+        op: The reduction.
+    """
     result = np.array(values, order="C")
     comm.Allreduce(MPI.IN_PLACE, result, op=op)
     return result
 
 
 def anywhere(comm: MPI.Intracomm, condition: Any) -> bool:
-    """Whether a condition holds on some rank."""
+    """Whether a condition holds on some rank. Collective."""
     return bool(comm.allreduce(bool(condition), op=MPI.LOR))
 
 
 def dot(comm: MPI.Intracomm, x: np.ndarray, y: np.ndarray) -> float:
-    """The inner product of two distributed vectors."""
+    """The inner product of two distributed vectors. Collective.
+
+    Args:
+        comm: The ranks.
+        x: The owned entries of one vector.
+        y: The owned entries of the other.
+    """
     return comm.allreduce(float(x @ y))
 
 
@@ -76,7 +88,10 @@ def ranks_on_machine(comm: MPI.Intracomm) -> int:
 
 
 def exchange(comm: MPI.Intracomm, parcels: list[Any]) -> list[Any]:
-    """Send ``parcels[r]`` to rank ``r``, whatever its size. A rank's own parcel is not copied."""
+    """Send ``parcels[r]`` to rank ``r``, and return the parcel from each rank. Collective.
+
+    A parcel is any picklable object, of any size. A rank's own parcel is not copied.
+    """
     outgoing = [None if r == comm.rank else parcel for r, parcel in enumerate(parcels)]
     received = pkl5.Intracomm(comm).alltoall(outgoing)
     received[comm.rank] = parcels[comm.rank]
@@ -94,7 +109,13 @@ def as_vec(array: np.ndarray, comm: Any) -> Iterator[PETSc.Vec]:
 
 
 def multiply(matrix: PETSc.Mat, x: np.ndarray, transpose: bool = False) -> np.ndarray:
-    """Apply a distributed matrix to the owned entries of a vector."""
+    """The owned entries of the product of a distributed matrix with a vector. Collective.
+
+    Args:
+        matrix: The matrix.
+        x: The owned entries of the vector.
+        transpose: Multiply by the transpose.
+    """
     y = np.empty(matrix.getLocalSize()[1 if transpose else 0])
     with as_vec(np.ascontiguousarray(x), matrix.comm) as source, as_vec(y, matrix.comm) as target:
         (matrix.multTranspose if transpose else matrix.mult)(source, target)
@@ -112,10 +133,18 @@ def index_set(indices: np.ndarray) -> Iterator[PETSc.IS]:
 
 
 class Window:
-    """Chosen entries of a distributed vector, as an array on this rank."""
+    """A scatter between a distributed vector and chosen entries of it on each rank. Collective.
+
+    Args:
+        comm: The ranks.
+        owned_size: The number of entries that this rank owns.
+        indices: The global indices of the entries that this rank chooses.
+    """
 
     def __init__(self, comm: MPI.Intracomm, owned_size: int, indices: np.ndarray) -> None:
-        self.comm, self.owned_size, self.size = comm, owned_size, len(indices)
+        self.comm = comm
+        self.owned_size = owned_size
+        self.size = len(indices)
         with (
             as_vec(np.empty(owned_size), comm) as spread,
             as_vec(np.empty(self.size), PETSc.COMM_SELF) as local,
@@ -124,7 +153,7 @@ class Window:
             self._scatter = PETSc.Scatter().create(spread, chosen, local, None)
 
     def read(self, owned: np.ndarray, out: np.ndarray | None = None) -> np.ndarray:
-        """The chosen entries, from each rank's owned ones."""
+        """The chosen entries of the vector with these owned entries, in ``out`` if it is given."""
         values = np.empty(self.size) if out is None else out
         owned = np.ascontiguousarray(owned, dtype=float)
         with as_vec(owned, self.comm) as spread, as_vec(values, PETSc.COMM_SELF) as local:
@@ -132,7 +161,7 @@ class Window:
         return values
 
     def add(self, values: np.ndarray) -> np.ndarray:
-        """The owned entries of the sum of all ranks' values."""
+        """The owned entries of the sum of all ranks' values at their chosen entries."""
         owned = np.zeros(self.owned_size)
         with as_vec(owned, self.comm) as spread, as_vec(values, PETSc.COMM_SELF) as local:
             self._scatter.scatter(local, spread, addv=True, mode=PETSc.ScatterMode.REVERSE)

@@ -68,11 +68,12 @@ def warn(message: str) -> None:
 
 @functools.cache
 def _controller() -> ThreadpoolController:
+    """The thread pools of the loaded libraries, which take a while to find."""
     return ThreadpoolController()
 
 
 def one_blas_thread() -> contextlib.AbstractContextManager:
-    """Limit every loaded BLAS: on small blocks their threads only fight each other."""
+    """A context with one thread for each loaded BLAS: on small blocks more threads are slower."""
     return _controller().limit(limits=1, user_api="blas")
 
 

@@ -7,7 +7,7 @@ import numpy as np
 from ..arrays import describe_point
 from ..parallel import shared_errors, total
 from .elements import Assembly, element_matrices, multiples
-from .facets import FacetMatrices
+from .facet_matrices import FacetMatrices
 from .fingerprint import contributions, matrix_scales, rescaled
 from .forms import Forms
 from .nodes import FineNodes

@@ -23,11 +23,18 @@ def check_cell_type(name: str, cell: str) -> None:
 
 
 def space_of(form: Any, name: str, arity: int = 2) -> fem.FunctionSpace:
-    """The DOLFINx space of a UFL form's arguments."""
+    """The DOLFINx space of a UFL form's arguments, or else a TypeError or ValueError.
+
+    Args:
+        form: What the user gave as a form.
+        name: What messages call it.
+        arity: The number of arguments that it must have.
+    """
     kind = "bilinear" if arity == 2 else "linear"
     if not isinstance(form, ufl.Form):
-        compiled = isinstance(form, fem.Form | fem.forms.CompiledForm)
-        hint = " It is compiled: pass the UFL form as written, without fem.form." * compiled
+        hint = ""
+        if isinstance(form, fem.Form | fem.forms.CompiledForm):
+            hint = " It is compiled: pass the UFL form as written, without fem.form."
         raise TypeError(f"{name} must be a {kind} UFL form, not {type(form).__name__}.{hint}")
     spaces = [argument.ufl_function_space() for argument in form.arguments()]
     if len(spaces) != arity:
@@ -41,7 +48,14 @@ def space_of(form: Any, name: str, arity: int = 2) -> fem.FunctionSpace:
 
 
 def check_space(form: Any, name: str, V: fem.FunctionSpace, arity: int = 2) -> None:
-    """Refuse a form on another function space."""
+    """Refuse anything but a UFL form on a given space.
+
+    Args:
+        form: What the user gave as a form.
+        name: What messages call it.
+        V: The space that its arguments must be in.
+        arity: The number of arguments that it must have.
+    """
     if space_of(form, name, arity) != V:
         raise ValueError(
             f"{name} is written on another function space than the multiscale space. "
@@ -73,7 +87,13 @@ def check_element(V: fem.FunctionSpace, name: str) -> None:
 
 
 def check_form(form: Any, name: str, V: fem.FunctionSpace) -> None:
-    """Refuse terms and coefficients that cannot be carried to a submesh."""
+    """Refuse a bilinear form whose terms or coefficients no submesh can carry. Collective.
+
+    Args:
+        form: What the user gave as a form.
+        name: What messages call it.
+        V: The space that its arguments must be in.
+    """
     check_space(form, name, V)
     domain = V.mesh.ufl_domain()
     for integral in form.integrals():
@@ -134,7 +154,13 @@ def check_coefficients(
 
 
 def _check_ghosts(form: ufl.Form, name: str, msh: mesh.Mesh) -> None:
-    """Refuse dS on a facet whose second cell is missing. DOLFINx would stop some ranks only."""
+    """Refuse dS on a facet whose second cell is missing. DOLFINx would stop some ranks only.
+
+    Args:
+        form: A linear or a bilinear form.
+        name: What messages call it.
+        msh: The mesh of its arguments.
+    """
     tdim = msh.topology.dim
     for term in form.integrals_by_type("interior_facet"):
         if term.ufl_domain() != msh.ufl_domain():

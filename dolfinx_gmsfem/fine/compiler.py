@@ -29,18 +29,18 @@ class Compiler:
             raise ValueError('form_compiler_options must leave part at "full".')
 
     def unless(self, form_compiler_options: Any, jit_options: Any) -> "Compiler":
-        """This one, but for the options that are given."""
+        """A compiler with the given options, and with its own in place of any that are None."""
         return Compiler(
             self.form_compiler_options if form_compiler_options is None else form_compiler_options,
             self.jit_options if jit_options is None else jit_options,
         )
 
     def gives_values_of(self, other: "Compiler") -> bool:
-        """Whether FFCx has the same options. Those of the C compiler change rounding at most."""
+        """Whether another compiler has the same FFCx options. The others change only rounding."""
         return (self.form_compiler_options or {}) == (other.form_compiler_options or {})
 
     def _options(self) -> dict[str, dict]:
-        """Copies, since DOLFINx writes to them."""
+        """The options as keyword arguments. They are copies, since DOLFINx writes to them."""
         ffcx = {**(self.form_compiler_options or {}), "scalar_type": np.float64}
         return {"form_compiler_options": ffcx, "jit_options": dict(self.jit_options or {})}
 

@@ -12,7 +12,13 @@ from ..arrays import unroll
 
 
 def serial_mesh(like: mesh.Mesh, nodes: np.ndarray, points: np.ndarray) -> mesh.Mesh:
-    """A mesh on this rank alone, from each cell's geometry nodes and their coordinates."""
+    """A mesh on this rank alone. Its ``original_cell_index`` says which given cell each one is.
+
+    Args:
+        like: A mesh with the coordinate element to use.
+        nodes: Any integer names of each cell's geometry nodes, of shape (cells, nodes).
+        points: Their coordinates, of shape (cells, nodes, gdim).
+    """
     _, first, cells = np.unique(nodes.ravel(), return_index=True, return_inverse=True)
     domain = ufl.Mesh(like.ufl_domain().ufl_coordinate_element())
     x = points.reshape(-1, points.shape[-1])[first]
@@ -22,7 +28,7 @@ def serial_mesh(like: mesh.Mesh, nodes: np.ndarray, points: np.ndarray) -> mesh.
 
 
 def cell_dofs(V: fem.FunctionSpace, cells: np.ndarray | slice) -> np.ndarray:
-    """The positions of each cell's values in a function's array."""
+    """The positions of each cell's values in a function's array, of shape (cells, dofs)."""
     return unroll(V.dofmap.list[cells], V.dofmap.bs)
 
 
@@ -35,7 +41,14 @@ def prepare_orientation(msh: mesh.Mesh, functions: Sequence[fem.Function]) -> No
 def orient(
     V: fem.FunctionSpace, values: np.ndarray, cells: np.ndarray | slice, to_reference: bool
 ) -> None:
-    """Turn cell values, in place, between a mesh's edge and face orientation and the reference."""
+    """Transform dof values between a mesh's orientation of edges and faces and the reference.
+
+    Args:
+        V: The space of the values. `prepare_orientation` must have been called on its mesh.
+        values: Of shape (cells, dofs). They are changed in place.
+        cells: The cells that the rows belong to.
+        to_reference: Transform to the reference orientation, and not from it.
+    """
     if V.element.needs_dof_transformations and len(values):
         permutations = np.ascontiguousarray(V.mesh.topology.get_cell_permutation_info()[cells])
         apply = V.element.Tt_apply if to_reference else V.element.Tt_inv_apply
@@ -43,7 +56,7 @@ def orient(
 
 
 def cell_values(function: fem.Function, cells: np.ndarray | slice) -> np.ndarray:
-    """A function's values on some cells, in the reference orientation."""
+    """A function's dof values in the reference orientation, of shape (cells, dofs)."""
     values = function.x.array[cell_dofs(function.function_space, cells)]
     orient(function.function_space, values, cells, to_reference=True)
     return values
@@ -52,7 +65,13 @@ def cell_values(function: fem.Function, cells: np.ndarray | slice) -> np.ndarray
 def live_arrays(
     msh: mesh.Mesh, functions: Iterable[fem.Function], constants: Iterable[fem.Constant]
 ) -> list[np.ndarray]:
-    """The arrays that assembly reads, to tell when copies of them are out of date."""
+    """The arrays that assembly reads, to tell when copies of them are out of date.
+
+    Args:
+        msh: The mesh, whose coordinates come first.
+        functions: The coefficients of the forms.
+        constants: The constants of the forms.
+    """
     return [
         msh.geometry.x,
         *(function.x.array for function in functions),

@@ -1,7 +1,8 @@
 """Terms on interior facets (dS), such as fractures, as a small matrix for each facet.
 
-A patch lacks the second cell of a facet on its cut. So DOLFINx assembles these terms once, on a
-mesh of the two cells of each facet, and each cell then carries half of the facet's matrix.
+A patch lacks the second cell of a facet on its artificial boundary. So DOLFINx assembles these
+terms once, on a mesh of the two cells of each facet, and each cell then carries half of the facet's
+matrix.
 """
 
 from collections.abc import Sequence
@@ -17,38 +18,13 @@ from ..arrays import ArrayCopies, unroll
 from ..parallel import anywhere, exchange
 from .compiler import Compiler
 from .copies import cell_dofs, cell_values, live_arrays, orient, prepare_orientation, serial_mesh
-from .fingerprint import matrix_scales
+from .facet_matrices import FacetMatrices, on_facet_dofs
 from .tags import EVERYWHERE, integration_entities, tagged_terms, with_tag
 
+# A batch has at most this many matrix entries, which bounds its memory.
 _ENTRIES_AT_ONCE = 1_000_000
-# DOLFINx orders a mesh in a time that grows as the square of its separate pieces.
+# DOLFINx orders a mesh in a time that grows as the square of its connected components.
 _FACETS_AT_ONCE = 1500
-_ROUNDING = 64 * np.finfo(float).eps
-# The angle by which a tangent that the user states may miss the facet.
-_MISALIGNMENT = 1e-9
-# However flat the cells are, no more than this share of a term is put down to those two causes.
-_LARGEST_SLACK = 1e-4
-
-
-@dataclass
-class FacetMatrices:
-    """Some facets. The last four arrays have a row for each form.
-
-    Attributes:
-        cells: The two cells of each facet.
-        nodes: The nodes on it, corners first.
-        matrices: On the dofs of those nodes.
-        noise: The size of the rounding in a matrix.
-        reaches_across: Whether the term involves dofs off the facet, which its matrix lacks.
-        takes_sides: Whether the term changes when '+' and '-' are swapped.
-    """
-
-    cells: np.ndarray
-    nodes: np.ndarray
-    matrices: np.ndarray
-    noise: np.ndarray
-    reaches_across: np.ndarray
-    takes_sides: np.ndarray
 
 
 @dataclass
@@ -56,6 +32,8 @@ class _Domain:
     """The facets of one tag.
 
     Attributes:
+        tag: The tag.
+        facets: The number of each facet among those of all terms.
         flipped: Whether the second cell of each is its '+' side.
         ordered: Whether the user chose the sides, and not DOLFINx's numbering.
     """
@@ -82,7 +60,13 @@ def _broken_element(V: fem.FunctionSpace) -> basix.ufl._ElementBase:
 
 
 def _checked_sides(msh: mesh.Mesh, entities: np.ndarray, name: str) -> np.ndarray:
-    """The cell and the local facet, for each side of each facet. Collective."""
+    """The cell and the local facet on each side, of shape (facets, 2, 2). Collective.
+
+    Args:
+        msh: The mesh.
+        entities: DOLFINx's flat integration entities of a dS term.
+        name: What messages call the form.
+    """
     limits = (len(msh.geometry.dofmaps[0]), len(basix.topology(msh.basix_cell())[-2]))
     malformed = (
         entities.size % 4 or np.any(entities < 0) or np.any(entities.reshape(-1, 2) >= limits)
@@ -95,36 +79,14 @@ def _checked_sides(msh: mesh.Mesh, entities: np.ndarray, name: str) -> np.ndarra
     return entities.reshape(-1, 2, 2)
 
 
-def _largest(matrices: np.ndarray) -> np.ndarray:
-    return np.abs(matrices).max(axis=(-2, -1))
-
-
-def _tolerances(msh: mesh.Mesh, sides: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """For each facet, the relative error from rounding, and that with a normal slightly off.
-
-    A tangential gradient is what remains of a whole one, which thin cells make much larger.
-    """
-    element = msh.ufl_domain().ufl_coordinate_element().basix_element
-    slopes = element.tabulate(1, element.points.mean(axis=0, keepdims=True))[1:, 0, :, 0]
-    points = msh.geometry.x[msh.geometry.dofmaps[0][sides[..., 0]]]
-    gradients = np.linalg.pinv(slopes @ points)
-    normals = gradients @ basix.cell.facet_normals(msh.basix_cell())[sides[..., 1], :, None]
-    normals /= np.linalg.norm(normals, axis=-2, keepdims=True)
-    whole, along = (
-        np.linalg.norm(g, axis=(-2, -1))
-        for g in (gradients, gradients - normals * (normals.swapaxes(-2, -1) @ gradients))
-    )
-    thinness = (whole / (along if msh.topology.dim > 1 else whole)).max(axis=1)
-    remoteness = (_largest(points) * whole).max(axis=1)
-    rounding = _ROUNDING * thinness**2
-    slack = rounding + _MISALIGNMENT * thinness
-    return np.minimum(rounding, _LARGEST_SLACK), np.minimum(
-        slack, _LARGEST_SLACK
-    ) + _ROUNDING * remoteness
-
-
 class FacetTerms:
     """The dS terms of some forms, on the facets that this rank owns. Construction is collective.
+
+    Args:
+        V: The space of the arguments.
+        compiler: How to compile the terms.
+        forms: The bilinear forms, with all their terms.
+        names: What messages call each form.
 
     Attributes:
         present: The indices of the forms that have such terms.
@@ -137,7 +99,9 @@ class FacetTerms:
         forms: Sequence[ufl.Form],
         names: Sequence[str],
     ) -> None:
-        self._V, self._count, msh = V, len(forms), V.mesh
+        msh = V.mesh
+        self._V = V
+        self._count = len(forms)
         self._element = _broken_element(V)
         broken = ufl.FunctionSpace(msh.ufl_domain(), self._element)
         self._compiled: dict[int, fem.forms.CompiledForm] = {}
@@ -163,16 +127,23 @@ class FacetTerms:
         self._seen: ArrayCopies | None = None
 
     def _number_facets(self, found: list[tuple[int, int, np.ndarray, bool]]) -> None:
-        """Give a facet one number, whichever terms act on it, and whichever side is first."""
+        """Give a facet one number, whichever terms act on it, and whichever side is first.
+
+        Args:
+            found: For each tag of each form: the index of the form, the tag, the sides of its
+                facets, and whether the user ordered those sides.
+        """
         sides = np.concatenate([np.empty((0, 2, 2), dtype=np.int32), *(row[2] for row in found)])
         flipped = sides[:, 0, 0] > sides[:, 1, 0]
         sides[flipped] = sides[flipped, ::-1]
         keys = np.ravel_multi_index(tuple(sides.reshape(-1, 4).T), (2**28, 6) * 2)
         _, first, facets = np.unique(keys, return_index=True, return_inverse=True)
-        self._sides, start = sides[first], 0
+        self._sides = sides[first]
         self._domains: dict[int, list[_Domain]] = {q: [] for q in self.present}
+        start = 0
         for q, tag, own, ordered in found:
-            rows = slice(start, start := start + len(own))
+            rows = slice(start, start + len(own))
+            start = rows.stop
             self._domains[q].append(_Domain(tag, facets[rows], flipped[rows], ordered))
 
     def batches(self) -> list[FacetMatrices]:
@@ -182,15 +153,27 @@ class FacetTerms:
             size = 2 * self._V.element.space_dimension
             step = int(np.clip(_ENTRIES_AT_ONCE // (self._count * size**2), 1, _FACETS_AT_ONCE))
             parts = {k: self._sides[k : k + step] for k in range(0, len(self._sides), step)}
-            # The survey refuses values that are not finite.
+            # Values that are not finite are refused later, with their place.
             with np.errstate(all="ignore"):
-                self._batches = [self._on_facets(s, self._on_pairs(k, s)) for k, s in parts.items()]
+                self._batches = [
+                    on_facet_dofs(self._V, sides, self._on_pairs(start, sides))
+                    for start, sides in parts.items()
+                ]
             self._seen = ArrayCopies(inputs)
         return self._batches
 
     def _on_pairs(self, start: int, sides: np.ndarray) -> np.ndarray:
-        """Each form's matrices on the dofs of both cells: as given, and with the sides swapped."""
-        geometry, cells = self._V.mesh.geometry, sides[..., 0].ravel()
+        """Each form's matrices on the dofs of both cells: as given, and with the sides swapped.
+
+        Args:
+            start: The number of the first of some consecutive facets.
+            sides: The cell and the local facet on each side of them, of shape (facets, 2, 2).
+
+        Returns:
+            An array of shape (2, forms, facets, dofs of two cells, dofs of two cells).
+        """
+        geometry = self._V.mesh.geometry
+        cells = sides[..., 0].ravel()
         nodes = geometry.dofmaps[0][cells]
         apart = nodes + len(geometry.x) * (np.arange(len(cells)) // 2)[:, None]
         msh = serial_mesh(self._V.mesh, apart, geometry.x[nodes][..., : geometry.dim])
@@ -204,7 +187,8 @@ class FacetTerms:
             values = cell_values(original, cells[order])
             orient(copy.function_space, values, slice(None), to_reference=False)
             copy.x.array[cell_dofs(copy.function_space, slice(None))] = values
-        V, constants = fem.functionspace(msh, self._element), {c: c for c in self._constants}
+        V = fem.functionspace(msh, self._element)
+        constants = {c: c for c in self._constants}
         dofs = cell_dofs(V, copies).reshape(len(sides), -1)
         pair, place = np.divmod(np.argsort(dofs.ravel()), dofs.shape[1])
         entities = np.stack([copies.reshape(-1, 2), sides[..., 1]], axis=-1)
@@ -225,45 +209,19 @@ class FacetTerms:
                 result[swap, q, pair[rows], place[rows], place[columns]] = matrix.data
         return result
 
-    def _on_facets(self, sides: np.ndarray, pairs: np.ndarray) -> FacetMatrices:
-        """Join the two sides, and tell whether the facets' own dofs hold all of each term."""
-        V, cells = self._V, sides[..., 0]
-        bs, table = V.dofmap.bs, V.dofmap.list[cells]
-        closures = np.array(V.element.basix_element.entity_closure_dofs[V.mesh.topology.dim - 1])
-        nodes = np.take_along_axis(table[:, 0], closures[sides[:, 0, 1]], axis=1)
-        same = table.reshape(len(sides), -1, 1) == nodes[:, None]
-        joined = np.kron(same, np.eye(bs))
-        off = ~joined.any(axis=2, keepdims=True)
-        rounding, slack = _tolerances(V.mesh, sides)
-        scales = matrix_scales(pairs[0])
-        inward, across = (
-            _largest((off * pairs) @ joined),
-            _largest(off * pairs * off.swapaxes(1, 2)),
-        )
-        reaches = (inward > slack * scales) | (across > (rounding + slack**2) * scales)
-        # Pairs that the user lists need not be neighbours.
-        reaches |= same.sum(axis=(1, 2)) < 2 * nodes.shape[1]
-        # The other dofs follow the facet's mean, so their rounding gives a constant no energy.
-        joined += off * np.kron(np.full(same.shape[1:], 1 / nodes.shape[1]), np.eye(bs))
-        given, swapped = joined.swapaxes(1, 2) @ pairs @ joined
-        matrices, noise = (given + swapped) / 2, rounding * scales
-        # The two sides can cancel, as in a jump of the function. The entries off the facet, which
-        # would be zero without rounding, show how much rounding is left then.
-        measured = _ROUNDING * scales + 16 * np.maximum(inward, across).max(axis=0)
-        matrices[_largest(matrices) < np.minimum(noise, measured)] = 0.0
-        takes_sides = _largest(given - swapped) > slack * scales
-        return FacetMatrices(cells, nodes, matrices, noise, reaches.any(axis=0), takes_sides)
-
     def cell_shares(self) -> dict[int, sparse.csr_array]:
         """For each form, the flat matrix that each owned cell gets from its facets. Collective."""
-        V, comm = self._V, self._V.mesh.comm
-        cell_map, size = V.mesh.topology.index_map(V.mesh.topology.dim), V.element.space_dimension
+        V = self._V
+        comm = V.mesh.comm
+        cell_map = V.mesh.topology.index_map(V.mesh.topology.dim)
+        size = V.element.space_dimension
         owners = np.concatenate([np.full(cell_map.size_local, comm.rank), cell_map.owners])
         parcels: list[list] = [[] for _ in range(comm.size)]
         for batch in self.batches():
             for cells in batch.cells.T:
                 places = (V.dofmap.list[cells][:, None] == batch.nodes[..., None]).argmax(axis=2)
-                dofs, indices = unroll(places, V.dofmap.bs), cell_map.local_to_global(cells.copy())
+                dofs = unroll(places, V.dofmap.bs)
+                indices = cell_map.local_to_global(cells.copy())
                 columns = dofs[:, :, None] * size + dofs[:, None]
                 for rank in np.unique(owners[cells]):
                     sent = owners[cells] == rank
@@ -274,7 +232,8 @@ class FacetTerms:
             return {q: sparse.csr_array(shape) for q in self.present}
         indices, columns, matrices = zip(*received, strict=True)
         rows = np.repeat(np.concatenate(indices) - cell_map.local_range[0], columns[0][0].size)
-        entries, halves = (rows, np.concatenate(columns).ravel()), np.hstack(matrices) / 2
+        entries = rows, np.concatenate(columns).ravel()
+        halves = np.hstack(matrices) / 2
         shares = {q: sparse.csr_array((halves[q].ravel(), entries), shape) for q in self.present}
         for share in shares.values():
             share.eliminate_zeros()

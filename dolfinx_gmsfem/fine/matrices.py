@@ -12,7 +12,9 @@ def from_rows(
     """A matrix from the pointers, global columns and values of each rank's rows.
 
     Args:
-        columns: How many this rank owns, if the matrix is not square.
+        comm: The ranks. The call is collective.
+        rows: The three arrays of this rank's rows in CSR format.
+        columns: The number of columns that this rank owns, if the matrix is not square.
         adopt: The columns are sorted, and the arrays may be used as they are.
     """
     arrays = *(x.astype(PETSc.IntType, copy=False) for x in rows[:2]), rows[2]
@@ -40,18 +42,26 @@ def copied(matrix: PETSc.Mat, comm: MPI.Intracomm) -> PETSc.Mat:
 
 
 def _union(terms: list[PETSc.Mat]) -> PETSc.Mat:
-    """A new matrix with the entries of all. Each merge copies, so they go by halves."""
+    """A new matrix with the union of some patterns. Each merge copies, so they go by halves."""
     if len(terms) == 1:
         return terms[0].copy()
-    result, other = _union(terms[: len(terms) // 2]), _union(terms[len(terms) // 2 :])
+    result = _union(terms[: len(terms) // 2])
+    other = _union(terms[len(terms) // 2 :])
     result.axpy(1.0, other, PETSc.Mat.Structure.UNKNOWN_NONZERO_PATTERN)
     other.destroy()
     return result
 
 
 def weighted_sum(weights: np.ndarray, terms: list[PETSc.Mat], last: PETSc.Mat | None) -> PETSc.Mat:
-    """A sum of matrices. It overwrites the last sum of the same ones, which has their pattern."""
-    structure, result = PETSc.Mat.Structure, last or _union(terms)
+    """A weighted sum of matrices. Collective.
+
+    Args:
+        weights: A weight for each matrix.
+        terms: The matrices.
+        last: An earlier sum of the same matrices, which is overwritten and returned, or None.
+    """
+    structure = PETSc.Mat.Structure
+    result = last or _union(terms)
     result.zeroEntries()
     entries = result.getInfo()["nz_used"]
     for weight, term in zip(weights, terms, strict=True):
@@ -62,7 +72,7 @@ def weighted_sum(weights: np.ndarray, terms: list[PETSc.Mat], last: PETSc.Mat | 
 
 
 def diagonal_of(matrix: PETSc.Mat) -> np.ndarray:
-    """The owned part of the diagonal."""
+    """The owned entries of the diagonal of a matrix. Collective."""
     vector = matrix.getDiagonal()
     values = vector.array.copy()
     vector.destroy()

@@ -22,12 +22,18 @@ class MeshAssembler:
         constants: The values of the forms' constants.
         msh: The mesh.
         table: For each of its cells, the nodes in the numbering that the matrices shall have.
+
+    Attributes:
+        pattern: The sparsity pattern in that numbering. Its values are the positions of the
+            entries in DOLFINx's own matrix.
     """
 
     def __init__(
         self, forms: Forms, constants: Sequence[np.ndarray], msh: mesh.Mesh, table: np.ndarray
     ) -> None:
-        self._forms, self._mesh, self._table = forms, msh, table
+        self._forms = forms
+        self._mesh = msh
+        self._table = table
         element = forms.ufl[0].arguments()[0].ufl_element()
         elements = dict.fromkeys([element, *(c.ufl_element() for c in forms.coefficients)])
         spaces = {e: fem.functionspace(msh, e) for e in elements}
@@ -45,14 +51,17 @@ class MeshAssembler:
         self._matrix = fem.create_matrix(self._bind(0, forms.everywhere(0, len(table))))
         self.pattern = self._renumber(table)
 
-    def _bind(self, q: int, bits: CellData) -> fem.Form:
-        return self._forms.bind(q, self._V, bits, self._functions, self._constants)
+    def _bind(self, q: int, data: CellData) -> fem.Form:
+        return self._forms.bind(q, self._V, data, self._functions, self._constants)
 
     def _renumber(self, table: np.ndarray) -> sparse.csr_array:
-        matrix, bs = self._matrix, self._V.dofmap.bs
+        """The `pattern`: DOLFINx's, with its blocks unrolled and its nodes numbered by a table."""
+        matrix = self._matrix
+        bs = self._V.dofmap.bs
         nodes = np.empty(len(matrix.indptr) - 1, dtype=np.int32)
         nodes[self._V.dofmap.list] = table
-        shape, within = (len(matrix.indices), bs, bs), np.arange(bs, dtype=np.int32)
+        shape = (len(matrix.indices), bs, bs)
+        within = np.arange(bs, dtype=np.int32)
         rows = np.repeat(nodes, np.diff(matrix.indptr))[:, None, None] * bs + within[:, None]
         columns = nodes[matrix.indices][:, None, None] * bs + within
         places = tuple(np.broadcast_to(x, shape).ravel() for x in (rows, columns))
@@ -62,7 +71,13 @@ class MeshAssembler:
         return order
 
     def load(self, data: CellData, rows: np.ndarray, x: np.ndarray) -> None:
-        """Give the mesh's cells these rows of the data, whose geometry nodes are rows of ``x``."""
+        """Give the cells of the mesh the geometry, coefficients and tags of other cells.
+
+        Args:
+            data: The data of many cells.
+            rows: For each cell of the mesh, the row of ``data`` that it shall take.
+            x: The coordinates that ``data["geometry"]`` indexes, of shape (nodes, gdim).
+        """
         self._data = {key: take_rows(values, rows) for key, values in data.items()}
         geometry = self._mesh.geometry
         geometry.x[:, : geometry.dim] = x.take(self._data["geometry"].take(self._sources), axis=0)
@@ -77,7 +92,8 @@ class MeshAssembler:
             self._bound[q] = self._bind(q, self._data)
         self._matrix.data[:] = 0.0
         fem.assemble_matrix(self._matrix, self._bound[q])
-        values, shares = self._matrix.data[self.pattern.data], self._data.get(f"facets {q}")
+        values = self._matrix.data[self.pattern.data]
+        shares = self._data.get(f"facets {q}")
         if shares is not None and shares.nnz:
             np.add.at(values, self._places(*shares.tocoo().coords), shares.data)
         return values

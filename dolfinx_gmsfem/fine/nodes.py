@@ -24,30 +24,53 @@ _KEY_MASK = np.uint64(2**52 - 1)  # Leaves room for a sum over the cells around 
 class FineNodes:
     """A Lagrange space as arrays. Unless named ``owned``, they cover ghost nodes too.
 
+    A node holds one dof for each component. Construction and methods are collective.
+
+    Args:
+        V: A continuous Lagrange space.
+        compiler: How forms on it are compiled.
+
     Attributes:
+        count: The number of nodes on this rank.
+        owned_size: The number of dofs that this rank owns.
+        size: The number of dofs on all ranks.
+        cells: The nodes of each owned cell, of shape (cells, nodes in a cell).
+        corner_dofs: The columns of ``cells`` that are vertices.
         geometry: The coordinates of the mesh, as they were when this was made.
+        points: The position of each node, of shape (nodes, gdim).
+        lower: The lowest corner of the box around the whole mesh.
+        upper: The highest corner of that box.
+        valence: The number of cells around each node, on all ranks.
+        keys: An integer name of each node, which depends on positions only.
     """
 
     def __init__(self, V: fem.FunctionSpace, compiler: Compiler) -> None:
-        self.V, self.comm, self.block_size = V, lasting(V.mesh.comm), V.dofmap.index_map_bs
-        self.index_map, self.compiler = V.dofmap.index_map, compiler
+        self.V = V
+        self.compiler = compiler
+        self.comm = lasting(V.mesh.comm)
+        self.index_map = V.dofmap.index_map
+        self.block_size = V.dofmap.index_map_bs
         self.count = self.index_map.size_local + self.index_map.num_ghosts
         self.owned_size = self.index_map.size_local * self.block_size
         self.size = self.index_map.size_global * self.block_size
-        topology, self.gdim = V.mesh.topology, V.mesh.geometry.dim
+        self.gdim = V.mesh.geometry.dim
+        topology = V.mesh.topology
         self.cells = V.dofmap.list[: topology.index_map(topology.dim).size_local]
         self.corner_dofs = np.ravel(V.element.basix_element.entity_dofs[0])
-        self._locate()
+        self._read_geometry()
         self.valence = self.over_cells(np.ones(self.cells.shape, dtype=np.int64))
         self.keys = self._geometric_keys()
 
-    def _locate(self) -> None:
+    def _read_geometry(self) -> None:
+        """Take the present coordinates of the mesh, and forget what earlier ones gave."""
+        self._unit_load: np.ndarray | None = None
+        self._volumes: np.ndarray | None = None
         geometry = self.V.mesh.geometry
         self.points = self.from_owners(self.V.tabulate_dof_coordinates()[:, : self.gdim])
-        x = self.geometry = geometry.x[:, : self.gdim].copy()
+        self.geometry = geometry.x[:, : self.gdim].copy()
         self._corners = (
-            total(self.comm, [axis.min(initial=np.inf) for axis in x.T], MPI.MIN),
-            total(self.comm, [axis.max(initial=-np.inf) for axis in x.T], MPI.MAX),
+            total(self.comm, [axis.min(initial=np.inf) for axis in self.geometry.T], MPI.MIN),
+            total(self.comm, [axis.max(initial=-np.inf) for axis in self.geometry.T], MPI.MAX),
         )
         # A curved cell can bulge beyond its geometry nodes.
         self.lower, self.upper = self._corners
@@ -61,17 +84,15 @@ class FineNodes:
         return anywhere(self.comm, not np.array_equal(self.geometry, now))
 
     def as_now(self) -> "FineNodes":
-        """These nodes, with the same keys, where the mesh has moved them to. Collective."""
+        """This object, or if the mesh has moved, a copy with new positions and the same keys."""
         if not self.has_moved():
             return self
         moved = copy.copy(self)
-        for measured in ("unit_load", "volumes"):
-            vars(moved).pop(measured, None)
-        FineNodes._locate(moved)
+        FineNodes._read_geometry(moved)
         return moved
 
     def from_owners(self, values: np.ndarray) -> np.ndarray:
-        """Give each ghost node its owner's row of values."""
+        """An array with a row for each node, in which each ghost has its owner's row of values."""
         width = int(np.prod(values.shape[1:]))
         vector = la.vector(self.index_map, width, dtype=values.dtype)
         vector.array[: values.size] = values.ravel()
@@ -79,7 +100,7 @@ class FineNodes:
         return vector.array.reshape(self.count, *values.shape[1:]).copy()
 
     def over_cells(self, values: np.ndarray) -> np.ndarray:
-        """Sum a value for each node of each cell onto the nodes."""
+        """The sum at each node, over all ranks, of values of shape (cells, nodes in a cell)."""
         vector = la.vector(self.index_map, 1, dtype=values.dtype)
         # NumPy's fast path needs an array of its own.
         sums = np.zeros(self.count, dtype=values.dtype)
@@ -94,7 +115,8 @@ class FineNodes:
 
         Coordinates alone would confuse the two sides of a slit.
         """
-        msh, (lower, upper) = self.V.mesh, self._corners
+        msh = self.V.mesh
+        lower, upper = self._corners
         grid = np.rint((msh.geometry.x[:, : self.gdim] - lower) / (upper - lower).max() * 2.0**36)
         hashes = np.zeros(len(grid), dtype=np.uint64)
         for axis in grid.T:
@@ -123,26 +145,35 @@ class FineNodes:
 
     @functools.cached_property
     def connected_parts(self) -> tuple[int, np.ndarray]:
-        """The number of connected pieces of the mesh, and the piece of each owned node."""
+        """The number of connected components of the mesh, and the component of each owned node."""
         # Cells and nodes together make a graph that needs no sorting.
-        size, table = self.count + len(self.cells), incidence(self.cells, self.count)
+        size = self.count + len(self.cells)
+        table = incidence(self.cells, self.count)
         pointers = np.concatenate([np.zeros(self.count, table.indptr.dtype), table.indptr])
         graph = sparse.csr_array((np.ones(table.nnz), table.indices, pointers), (size, size))
         count, labels = csgraph.connected_components(graph, directed=False)
         labels = labels[: self.count].astype(np.int64) + (self.comm.exscan(count) or 0)
+        # Each ghost node joins a component of this rank to one of its owner.
         owned = self.index_map.size_local
         links = np.unique(np.column_stack([labels, self.from_owners(labels)])[owned:], axis=0)
-        links, count = np.vstack(self.comm.allgather(links)), self.comm.allreduce(count)
+        links = np.vstack(self.comm.allgather(links))
+        count = self.comm.allreduce(count)
         graph = pairs(links[:, 0], links[:, 1], (count, count))
         count, merged = csgraph.connected_components(graph, directed=False)
         return count, merged[labels[:owned]]
 
-    @functools.cached_property
+    @property
     def unit_load(self) -> np.ndarray:
-        """The integral of each node's shape function."""
+        """The integral of each node's shape function. Collective on first use."""
+        if self._unit_load is None:
+            self._unit_load = self._integrate_shape_functions()
+        return self._unit_load
+
+    def _integrate_shape_functions(self) -> np.ndarray:
         v = ufl.TestFunction(self.V)
         first = v[(0,) * len(v.ufl_shape)] if v.ufl_shape else v
-        msh, dx = self.V.mesh, ufl.dx
+        msh = self.V.mesh
+        dx = ufl.dx
         if msh.topology.dim == self.gdim and not msh.ufl_cell().is_simplex:
             # This is exact, with a third of the points that UFL would take on a hexahedron.
             dx = dx(
@@ -153,12 +184,15 @@ class FineNodes:
         load.scatter_forward()
         return load.array[:: self.block_size].copy()
 
-    @functools.cached_property
+    @property
     def volumes(self) -> np.ndarray:
         """A positive share of the volume for each node: above degree 1, integrals can vanish."""
-        size = np.abs(self.unit_load)
-        shares = (size / self.valence)[self.cells].mean(axis=1, keepdims=True)
-        return np.maximum(size, self.over_cells(np.broadcast_to(shares, self.cells.shape)))
+        if self._volumes is None:
+            size = np.abs(self.unit_load)
+            shares = (size / self.valence)[self.cells].mean(axis=1, keepdims=True)
+            spread = self.over_cells(np.broadcast_to(shares, self.cells.shape))
+            self._volumes = np.maximum(size, spread)
+        return self._volumes
 
     def dirichlet_dofs(self, bcs: Sequence[Any]) -> np.ndarray:
         """Whether each owned dof has a Dirichlet condition."""
@@ -187,7 +221,13 @@ class FineNodes:
     def function(
         self, owned: np.ndarray, name: str = "f", out: fem.Function | None = None
     ) -> fem.Function:
-        """Put owned values in a function, and update its ghosts."""
+        """A function with given values, and with its ghosts updated.
+
+        Args:
+            owned: The value of each owned dof.
+            name: The name of a new function.
+            out: A function to write to, in place of a new one.
+        """
         function = fem.Function(self.V, name=name) if out is None else out
         function.x.array[: self.owned_size] = owned
         function.x.scatter_forward()
@@ -196,7 +236,8 @@ class FineNodes:
 
 def check_seamless(msh: mesh.Mesh, name: str) -> None:
     """Refuse a mesh in which cells that share a vertex do not share its coordinates. Collective."""
-    topology, corners = msh.topology, msh.ufl_cell().num_vertices
+    topology = msh.topology
+    corners = msh.ufl_cell().num_vertices
     vertices = topology.connectivity(topology.dim, 0).array
     geometry = msh.geometry
     points = geometry.index_map().local_to_global(geometry.dofmaps[0][:, :corners].ravel())
@@ -211,7 +252,7 @@ def check_seamless(msh: mesh.Mesh, name: str) -> None:
 
 
 def as_conditions(bcs: Any) -> list[fem.DirichletBC]:
-    """Check the argument ``bcs``."""
+    """The argument ``bcs`` as a list of conditions, or else a TypeError."""
     try:
         conditions = [] if bcs is None else list(bcs)
     except TypeError:

@@ -20,6 +20,7 @@ _ZERO = 4 * np.finfo(float).eps
 
 
 def _numbers(name: str, values: Any) -> np.ndarray:
+    """An argument as an array of finite floats."""
     array = real_array(values, TypeError(f"{name} must be real numbers in an array."))
     if not np.isfinite(array).all():
         raise ValueError(f"{name} holds NaN or infinite values.")
@@ -27,6 +28,7 @@ def _numbers(name: str, values: Any) -> np.ndarray:
 
 
 def _checked_points(points: Any, gdim: int) -> np.ndarray:
+    """The argument ``points`` as an array of shape (points, gdim) or (points, 3)."""
     given = _numbers("points", points)
     rows = np.empty((0, gdim)) if given.shape == (0,) else np.atleast_2d(given)
     if rows.ndim != 2 or rows.shape[1] not in (gdim, 3):

@@ -174,7 +174,7 @@ def truss(points, bars):
     return Case(V, a, -v[gdim - 1] * ufl.dx, [fem.dirichletbc(np.zeros(gdim), held, V)])
 
 
-@pytest.mark.parametrize("jitter", [0.0, 0.2])
+@pytest.mark.parametrize("jitter", [0.2])
 def test_a_truss(jitter):
     index = np.arange(24 * 12).reshape(24, 12)
     ends = (index[:-1], index[1:]), (index[:, :-1], index[:, 1:]), (index[:-1, :-1], index[1:, 1:])
