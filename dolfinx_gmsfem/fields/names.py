@@ -1,6 +1,7 @@
 """The choice of one array among the named arrays in a file."""
 
 import re
+import unicodedata
 from collections.abc import Iterable
 
 POINTS = (
@@ -34,7 +35,7 @@ _ALIASES = {"KX": "PERMX", "KY": "PERMY", "KZ": "PERMZ"}
 
 def canonical(name: str) -> str:
     """Return a name in capitals, without a unit, with kx, ky and kz spelled as Eclipse does."""
-    name = re.split(r"[(\[]", name)[0].strip().upper()
+    name = re.split(r"[(\[]", unicodedata.normalize("NFKC", name))[0].strip().upper()
     return _ALIASES.get(name, name)
 
 

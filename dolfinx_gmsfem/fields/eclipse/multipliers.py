@@ -58,7 +58,7 @@ def apply_faults(
         shape: The size of the grid, (nz, ny, nx).
 
     Returns:
-        A warning for each record of MULTFLT that names no fault.
+        A warning if MULTFLT names faults that FAULTS does not define, or else no message.
     """
     if not any(entry.name == "MULTFLT" for entry in entries):
         return []
@@ -84,10 +84,10 @@ def apply_faults(
 
 
 def _fault_factors(entries: list[Entry], names: list[str]) -> tuple[dict[str, float], list[str]]:
-    """Return the multiplier of each fault that has one, and warnings of names that match none."""
+    """Return the multiplier of each fault that has one, and a warning of names that match none."""
     in_grid: dict[str, float] = {}
     in_edit: dict[str, float] = {}
-    warnings = []
+    unmatched: list[tuple[str, str]] = []
     for entry in entries:
         for record in entry.records if entry.name == "MULTFLT" else []:
             line = record[0]
@@ -97,12 +97,15 @@ def _fault_factors(entries: list[Entry], names: list[str]) -> tuple[dict[str, fl
                 raise ValueError(f"{line.place}: MULTFLT is negative for {pattern!r}")
             matches = _matching(pattern, names)
             if not matches:
-                warnings.append(
-                    f"{line.place}: MULTFLT is not applied to {pattern!r}, which FAULTS does not "
-                    "define"
-                )
+                unmatched.append((line.place, pattern))
             factors = in_edit if entry.section == "EDIT" else in_grid
             factors.update(dict.fromkeys(matches, factor))
+    warnings = []
+    if unmatched:
+        warnings.append(
+            f"{unmatched[0][0]}: MULTFLT is not applied to faults that FAULTS does not define: "
+            + ", ".join(dict.fromkeys(pattern for _, pattern in unmatched))
+        )
     given = [name for name in names if name in in_grid or name in in_edit]
     return {name: in_grid.get(name, 1.0) * in_edit.get(name, 1.0) for name in given}, warnings
 

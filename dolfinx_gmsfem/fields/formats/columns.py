@@ -21,13 +21,17 @@ from dolfinx_gmsfem.fields.text.rows import Table, check_rectangle
 
 # Common names of measured quantities. A line that has two of them names columns.
 _QUANTITY = re.compile(
-    r"(?<![a-z])(?:(perm(?![xyz])|k(?![a-z]))|(permx|kx|kh)|(permy|ky)|(permz|kz|kv)|(por|phi)"
+    r"(?<![a-z])(?:(perm(?![yz])|k[xh]|k(?![a-z]))|(permy|ky)|(permz|kz|kv)|(por|phi)"
     r"|(dept|tvd|z(?![a-z]))|(conduct)|(densit|rho)|(facies)|(satur|sw(?![a-z]))|(ntg)|(press))",
     re.IGNORECASE,
 )
 # A word that shows a line to be a title: a number, or a small word of English.
 _TITLE_WORD = re.compile(r"[\d.]+|of|in|the|for|on|at|from|with|and|by", re.IGNORECASE)
 _UNIT = re.compile(r"\s*(\(.*?\)|\[.*?\])")
+# What may separate names, in the order in which it is tried.
+_SEPARATORS = (r"\s*[,;|\t]\s*", r"\s{2,}", r"\s+")
+# How far above the data the names may stand, with units, rules and remarks in between.
+_HEADER_LINES = 6
 _COMMENT_MARK = re.compile(r"\s*(?:#+|%|!|--+|//)")
 
 
@@ -74,8 +78,8 @@ def _choose_column(table: Table, height: int, header: str, request: Request) -> 
     size = math.prod(request.shape) if request.shape else None
     is_comment = table.heading is None
     if len(names) != width:
-        if table.delimiter is None and 1 < width < len(names) and size in (None, height):
-            _refuse_spaced_names(heading)
+        if size in (None, height):
+            _refuse_unmatched_names(heading, width)
         return None
     if not is_comment or (width > 2 and size != width * height):
         refuse_points(names, line)
@@ -129,43 +133,51 @@ def _are_names(names: list[str], table: Table, height: int, request: Request) ->
     return not (is_run or request.keyword or any(map(_TITLE_WORD.fullmatch, names)))
 
 
-def _refuse_spaced_names(heading: Row) -> None:
-    """Refuse names of several words with single spaces between them, which fit no columns."""
+def _refuse_unmatched_names(heading: Row, width: int) -> None:
+    """Refuse a line that names quantities, but not one for each of ``width`` columns."""
     line, words = heading
-    if _count_quantities(words) >= 2 and not any(map(_TITLE_WORD.fullmatch, words)):
+    could_fit = 1 < width <= len(words) + 1
+    if could_fit and _count_quantities(words) >= 2 and not any(map(_TITLE_WORD.fullmatch, words)):
         raise ValueError(
-            f"line {line}: {' '.join(words)!r} seems to name columns; separate the names by "
-            "commas or tabs, or start the line with # if it is a title"
+            f"line {line}: {', '.join(words)} seem to name columns, but the rows have {width}; "
+            "give each column one name, separated by commas or tabs, or start the line with # if "
+            "it is a title"
         )
 
 
 def _heading(table: Table, header: str) -> Row | None:
-    """Return the line that may name the columns, with each unit attached to its name.
+    """Return the line above the data that may name the columns.
 
-    Without a title line, that is the last comment, where `numpy.savetxt` writes its header.
+    That is the last line that names quantities, one for each column. Failing that, it is the last
+    title line, or the last comment, where `numpy.savetxt` writes its header.
     """
-    lines = header.rstrip().split("\n")
     width = len(table.rows[0].cells)
-    if table.heading is not None:
-        line, cells = table.heading
-        if table.delimiter is not None and len(cells) == width:
-            return table.heading
-    elif _COMMENT_MARK.match(lines[-1]):
-        line = len(lines)
-    else:
-        return None
-    text = lines[line - 1]
+    lines = header.rstrip().split("\n")
+    last_line = table.heading.line if table.heading else len(lines)
+    is_split = table.heading and table.delimiter and len(table.heading.cells) == width
+    fallback = table.heading
+    for line, text in reversed(list(enumerate(lines, 1))[-_HEADER_LINES:]):
+        if table.heading and is_split and line == last_line:
+            names = table.heading.cells
+        else:
+            names = _split_names(text, width)
+        if _count_quantities(names) >= 2:
+            return Row(line, names)
+        if names and line == last_line:
+            fallback = Row(line, names)
+    return fallback
+
+
+def _split_names(text: str, width: int) -> list[str]:
+    """Return a line as ``width`` names, each with its unit, or none if no separator gives those."""
     if mark := _COMMENT_MARK.match(text):
         text = text[mark.end() :]
-    text = _UNIT.sub(lambda unit: re.sub(r"[\s,;]", "", unit[1]), text).strip()
-    for separator in (r"\s*[,;|\t]\s*", r"\s{2,}", r"\s+"):
-        names = [name.strip('"') for name in re.split(separator, text)]
+    text = _UNIT.sub(lambda unit: re.sub(r"[\s,;]", "", unit[1]), text).strip(" \t,;|")
+    splits = [re.split(separator, text) for separator in _SEPARATORS]
+    for names in [*splits, re.findall(r'"([^"]+)"', text)]:
         if len(names) == width and all(names):
-            return Row(line, names)
-    quoted = re.findall(r'"([^"]+)"', text)
-    if len(quoted) == width:
-        return Row(line, quoted)
-    return table.heading
+            return [name.strip('"') for name in names]
+    return []
 
 
 def _count_quantities(names: list[str]) -> int:

@@ -20,8 +20,8 @@ _VALUE = re.compile(rf"[+-]?(?:[.,]?\d(?!.*[^\W\d]{{4}})|{MISSING})")
 _NUMBERS_ONLY = re.compile(r"[\d\s.,;|\"'\u2019eEdDqQ+-]+")
 _LEADING_NUMBER = re.compile(r"[\s,;|\"]*[+-]?\.?\d")
 _LATER_NUMBER = re.compile(r"[\s,;|\"][+-]?\.?\d[\d.eEdD+-]*(?:[\s,;|\"]|$)")
-# A line of delimiters alone, or a rule.
-_BLANK = re.compile(r"[\s,;|]*|[\s\"]*[,;\t][\s,;\"]*|\s*[-=_]{4,}[-=_\s]*")
+# A line of delimiters alone, a rule, or Markdown's fence or rule.
+_BLANK = re.compile(r"[\s,;|]*|[\s\"]*[,;\t][\s,;\"]*|\s*[-=_]{4,}[-=_\s]*|[|: -]*---[|: -]*|```\w*\s*")
 # A cell in a line of units, which may stand between the names of columns and their data.
 _UNIT = re.compile(
     r"[(\[].*[)\]]|m?d|(?:milli)?darcy|[cu\xb5]?m\^?[2\xb2]?|ft|%|frac(?:tion)?|\w+/\w+|-|",
@@ -97,7 +97,7 @@ def _first_data_line(lines: Lines) -> int:
     if (first := next(starts, None)) is None:
         if (first := _first_labelled_line(lines)) is not None:
             return first
-        where = f"line {lines[-1][0]}: " if lines else ""
+        where = f"line {lines[-1][0]}: " if lines else "the file is empty: "
         raise ValueError(f"{where}found no line that starts with a number")
     if _NUMBERS_ONLY.fullmatch(lines[first][1]):
         return first
