@@ -161,9 +161,11 @@ def greedy_block(
         return bare_block(LocalProblem(data, training.reference), limits, small)
     present = data.present
     own = replace(data, values={name: x[present] for name, x in data.values.items()}, factors={})
-    local = training.of_terms(present)
+    diagonals = data.values["A+"][:, data.pattern.diagonal]
+    local = training.restricted(present, data.points, diagonals)
+    local = local if present.all() else local.distinct()
     greedy = _Greedy(own, local, method, limits, boundary)
-    diagonals = own.values["A+"][:, data.pattern.diagonal]
+    diagonals = diagonals[present]
     patience = min(greedy.patience, len(diagonals))
     local.visit(greedy.serve, lambda x: (diagonals / (x @ diagonals)).max(axis=1), patience)
     problem = LocalProblem(data, training.reference)

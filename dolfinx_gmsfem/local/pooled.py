@@ -22,7 +22,8 @@ def pooled_block(
     if not carries_modes(data, method):
         return bare_block(average, limits, small)
     kind, parts = sampler(method), []
-    for theta in training.spanning(data.present):
+    diagonals = data.values["A+"][:, data.pattern.diagonal]
+    for theta in training.spanning(training.restricted(data.present, data.points, diagonals)):
         snapshots = kind.take(LocalProblem(data, theta), limits)
         # Spare random snapshots are not converged, and would fill the pool with noise.
         parts.append(snapshots.functions if kind.converged else select_modes(snapshots, limits)[0])

@@ -152,5 +152,7 @@ def extreme_quotients(
         functions = np.linalg.eigh(np.tensordot(theta, deviations, 1))[1]
         for end in (0, -1):
             cells.append(np.flatnonzero(anisotropic))
-            quotients.append(means[:, anisotropic] + _energies(deviations, functions[:, :, end]))
+            found = means[:, anisotropic] + _energies(deviations, functions[:, :, end])
+            found[np.abs(found) < _PROPORTIONAL * spreads[:, anisotropic]] = 0.0
+            quotients.append(found)
     return np.concatenate(cells), np.hstack(quotients).T

@@ -4,6 +4,7 @@ import contextlib
 import itertools
 import math
 from collections.abc import Callable, Iterable
+from dataclasses import replace
 from typing import Any
 
 from mpi4py import MPI
@@ -18,10 +19,18 @@ from .box import contains
 
 # The weights of a `Box` may exceed those of its samples by this share, since a peak can be missed.
 _OVERSHOOT = 0.2
+# Weights are a combination of others if they match it to this relative difference.
+_MATCH = 1e-6
 
 
 def listed(name: str, values: Any, count: int | None = None) -> list:
-    """Check an argument that holds several things."""
+    """The entries of an argument that must hold several things, as a list.
+
+    Args:
+        name: The name of the argument, for messages.
+        values: Its value.
+        count: How many entries it must have. By default, at least one.
+    """
     if isinstance(values, ufl.Form | str) or not isinstance(values, Iterable):
         kind = "a Box or a list" if name in ("training", "parameters") else "a list"
         raise TypeError(f"{name} must be {kind}, not {type(values).__name__}.")
@@ -37,7 +46,13 @@ def _real(value: Any) -> float:
 
 
 def weights_of(theta: Any, mu: Any, count: int) -> np.ndarray:
-    """The checked value of ``theta(mu)``."""
+    """The weights of a parameter, as an array of finite numbers.
+
+    Args:
+        theta: The user's function from a parameter to weights.
+        mu: The parameter.
+        count: The number of terms.
+    """
     given = theta(mu)
     try:
         if isinstance(given, np.ndarray) and given.ndim == 1:
@@ -54,15 +69,22 @@ def weights_of(theta: Any, mu: Any, count: int) -> np.ndarray:
 
 
 def same_on_all_ranks(comm: MPI.Intracomm, name: str, thetas: np.ndarray) -> None:
-    """Refuse weights that differ between the ranks."""
+    """Refuse an array that differs between the ranks. Collective.
+
+    Args:
+        comm: The ranks.
+        name: The argument that the array comes from, for the message.
+        thetas: The array.
+    """
     if anywhere(comm, not np.array_equal(thetas, comm.bcast(thetas))):
         raise ValueError(f"{name} must be the same on every rank. Seed random samples alike.")
 
 
 def covers(training: Training, theta: np.ndarray) -> bool:
-    """Whether some weights are a combination of the training ones, with no negative share."""
+    """Whether some weights lie in the convex cone that the training weights span."""
     columns = (training.thetas * training.sizes).T
-    target, columns = theta * training.sizes, columns / np.abs(columns).sum(axis=0)
+    columns = columns / np.abs(columns).sum(axis=0)
+    target = theta * training.sizes
     if not target.any():
         return False
     target = target / np.abs(target).sum()
@@ -70,16 +92,28 @@ def covers(training: Training, theta: np.ndarray) -> bool:
     least = np.where(columns != 0, np.abs(columns), 1.0).min(axis=1)
     scale = np.where(target != 0, np.abs(target), 1e-3 * least)
     miss = optimize.nnls(columns / scale[:, None], target / scale, maxiter=1000)[1]
-    return bool(miss <= 1e-6)
+    return bool(miss <= _MATCH)
 
 
 def is_trained_for(training: Training, mu: Any, theta: np.ndarray) -> bool:
-    """Whether a parameter, which has these weights, lies in the range of a space."""
+    """Whether a parameter lies in the range of a space.
+
+    Args:
+        training: The range.
+        mu: The parameter.
+        theta: Its weights.
+    """
     if training.box is None:
         return covers(training, theta)
-    least, most = training.thetas.min(axis=0), training.thetas.max(axis=0)
-    seen = (theta >= least - _OVERSHOOT * abs(least)) & (theta <= most + _OVERSHOOT * abs(most))
-    return contains(training.box, mu) and bool(seen.all())
+    least, most = _widened(training.thetas)
+    return contains(training.box, mu) and bool(np.all((theta >= least) & (theta <= most)))
+
+
+def _widened(rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The least and the largest entry of each column, moved outward by the overshoot."""
+    least = rows.min(axis=0)
+    most = rows.max(axis=0)
+    return least - _OVERSHOOT * np.abs(least), most + _OVERSHOOT * np.abs(most)
 
 
 def is_surely_positive(training: Training, theta: np.ndarray) -> bool:
@@ -94,9 +128,10 @@ def is_surely_positive(training: Training, theta: np.ndarray) -> bool:
 
 def describe_range(training: Training) -> str:
     """The terms and the range, as a repr shows them."""
-    thetas, box = training.thetas, training.box
+    thetas = training.thetas
+    box = training.box
     span = f"weights from {thetas.min():.3g} to {thetas.max():.3g}"
-    if box is not None and not box.ndim - 1:
+    if box is not None and box.ndim == 1:
         span = f"mu from {box[0]:g} to {box[1]:g}"
     elif box is not None:
         span = f"a Box of {box[0].size} parameters, with {span}"
@@ -111,20 +146,48 @@ def largest_ratios(training: Training) -> np.ndarray:
     return (thetas[:, :, None] / (thetas[:, None] + 1e-200)).max(axis=0)
 
 
-def with_midpoints(training: Training, mus: list, theta: Callable[[Any], Any]) -> np.ndarray:
-    """The training weights, and those halfway between parameters that they do not cover.
+def weight_limits(training: Training) -> np.ndarray:
+    """Linear inequalities that the weights of a range satisfy, whatever their signs.
 
-    A curved ``theta`` leaves the hull of its training values between them.
+    Returns:
+        A row (c, d) of shape (terms + 1,) for each inequality c . theta <= d.
     """
+    thetas = training.thetas
+    units = np.eye(thetas.shape[1])
+    if training.box is not None:
+        least, most = _widened(thetas)
+        return np.block([[units, most[:, None]], [-units, -least[:, None]]])
+    # A list stands for all multiples of its weights too, so they are compared with a mean energy.
+    mean = training.sizes if training.probes is None else training.probes.quotients.mean(axis=0)
+    least, most = _widened(thetas / (thetas @ mean)[:, None])
+    factors = np.vstack([units - np.outer(most, mean), np.outer(least, mean) - units])
+    return np.column_stack([factors, np.zeros(len(factors))])
+
+
+def with_midpoints(training: Training, mus: list, theta: Callable[[Any], Any]) -> Training:
+    """A listed range, with weights between its parameters and with its reference in the middle.
+
+    A curved ``theta`` leaves the cone of its training weights between them, so such weights are
+    added. If signs change, they need not give a positive form, and only the mean is added.
+
+    Args:
+        training: The range.
+        mus: The parameters of its rows.
+        theta: The user's function from a parameter to weights.
+    """
+    if not training.positive:
+        return replace(training, thetas=np.vstack([training.thetas, training.reference]))
     extra = []
     for (i, j), share in itertools.product(training.neighbours(), (0.25, 0.5, 0.75)):
         # Parameters need not be numbers, and theta need not be defined between them.
         with contextlib.suppress(Exception):
             mu = share * np.asarray(mus[i], dtype=float) + (1 - share) * np.asarray(mus[j])
             weights = weights_of(theta, mu, len(training.sizes))
-            if np.all(weights >= 0) and training.positive and not covers(training, weights):
+            if np.all(weights >= 0) and not covers(training, weights):
                 extra.append(weights)
-    return np.vstack([training.thetas, *extra])
+    return replace(
+        training, thetas=np.vstack([training.thetas, *extra]), reference=central(training)
+    )
 
 
 def central(training: Training) -> np.ndarray:
