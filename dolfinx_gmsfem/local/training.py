@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from .probes import Probes, energies_of
+from .cell_modes import CellModes, energies_of
 
 # How many parameters are drawn from a `Box`.
 SAMPLES = 256
@@ -42,7 +42,7 @@ class Training:
         sizes: A typical diagonal entry of each term.
         positive: Whether all terms are semi-definite and no weight is negative.
         box: The lower and the upper bound of the parameters, if the rows are samples of a `Box`.
-        probes: If the range is not positive, the functions that show how the form changes.
+        cell_modes: If the range is not positive, the functions that show how the form changes.
     """
 
     thetas: np.ndarray
@@ -50,24 +50,7 @@ class Training:
     sizes: np.ndarray
     positive: bool
     box: np.ndarray | None = None
-    probes: Probes | None = None
-
-    @property
-    def has_all_corners(self) -> bool:
-        """Whether the rows reach as far as the range does."""
-        return self.box is None or 2 ** int(np.sum(self.box[0] < self.box[1])) <= SAMPLES // 2
-
-    def excess(self, present: np.ndarray) -> float:
-        """The most that the `scale` of all terms is over that of the marked ones."""
-        sizes = np.abs(self.thetas) * self.sizes
-        own, others = sizes[:, present], sizes[:, ~present]
-        if self.box is not None and own.min(axis=0).any():
-            return 1 + float(others.max(axis=0).sum() / own.min(axis=0).sum())
-        return 1 + float(np.max(others.sum(axis=1) / own.sum(axis=1)))
-
-    def scale(self, theta: np.ndarray) -> float:
-        """The size of the form for some weights."""
-        return float(np.abs(theta) @ self.sizes)
+    cell_modes: CellModes | None = None
 
     def restricted(
         self, present: np.ndarray, points: np.ndarray, diagonals: np.ndarray
@@ -79,16 +62,16 @@ class Training:
             points: The nodes of the patch, of shape (nodes, dimensions).
             diagonals: The diagonal of each term's matrix on the patch, of shape (terms, dofs).
         """
-        probes = self.probes
-        if probes is not None:
+        modes = self.cell_modes
+        if modes is not None:
             nodal = diagonals[present] / (self.thetas.mean(axis=0) @ diagonals + 1e-300)
-            probes = probes.on_patch(present, points, nodal.T[nodal.any(axis=0)])
+            modes = modes.on_patch(present, points, nodal.T[nodal.any(axis=0)])
         return replace(
             self,
             thetas=self.thetas[:, present],
             reference=self.reference[present],
             sizes=self.sizes[present],
-            probes=probes,
+            cell_modes=modes,
         )
 
     def distinct(self) -> "Training":
@@ -98,10 +81,10 @@ class Training:
 
     @functools.cached_property
     def _quotients(self) -> np.ndarray:
-        """A row for each function whose energy is a coordinate: the probes, or else the terms."""
-        if self.probes is None:
+        """A row of quotients for each coordinate: cell modes, or else the terms themselves."""
+        if self.cell_modes is None:
             return np.eye(len(self.sizes))
-        return self.probes.representatives(self.thetas)
+        return self.cell_modes.representatives(self.thetas)
 
     @functools.cached_property
     def _floors(self) -> np.ndarray:
@@ -118,14 +101,14 @@ class Training:
     def positions(self, thetas: np.ndarray) -> np.ndarray:
         """Coordinates of rows of weights, in which equal steps change the form about equally.
 
-        They are the logarithms of the weights, or of the probes' energies if signs change, less
+        They are the logarithms of the weights, or of the cell modes' energies if signs change, less
         their mean. So a multiple of a form has the position of that form.
         """
         logs = self._log_energies(thetas)
         return logs - logs.mean(axis=1, keepdims=True)
 
     def decades(self) -> float:
-        """The most decades that the ratio of two weights, or of two probes' energies, spans."""
+        """The most decades that the ratio of two weights, or of two cell modes' energies, spans."""
         points = self.positions(self.thetas)
         return float(np.ptp(points[:, :, None] - points[:, None], axis=0).max() / np.log(10))
 
@@ -146,7 +129,7 @@ class Training:
             return np.exp(shares @ np.log(thetas)) if np.all(thetas > 0) else shares @ thetas
         mixed = thetas[0]
         for theta, fraction in zip(thetas[1:], (shares / shares.cumsum())[1:], strict=True):
-            # The probes' energies change by factors from 1 to exp(distance), after scaling.
+            # The cell modes' energies change by factors from 1 to exp(distance), after scaling.
             changes = np.diff(self._log_energies(np.array([mixed, theta])), axis=0)
             distance = max(float(np.ptp(changes)), 1e-6)
             onward = np.expm1(fraction * distance) * np.exp(-changes.min())

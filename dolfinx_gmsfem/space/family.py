@@ -27,9 +27,8 @@ from .build import build_space, check_masses, checked_method
 from .coercivity import Coercivity
 from .decomposition import Decomposition, checked_nodes, create_vertices, term_names
 from .parameters import listed, same_on_all_ranks, weights_of, with_midpoints
-from .signed_range import find_probes, with_mixtures
+from .signed_range import create_training, with_mixtures
 from .space import MultiscaleSpace
-from .storage.records import halo_columns
 
 # For more training values than this, one bound for all is tried before each is checked.
 _MOST_CHECKED_ONE_BY_ONE = 16
@@ -91,12 +90,10 @@ def _training(terms: AffineOperator, thetas: np.ndarray, box: Box | None) -> Tra
         thetas: The weights of the training values. For a box, the first are those of its centre.
         box: The box that they were drawn from, if any.
     """
-    positive = bool(terms.findings.semidefinite.all() and np.all(thetas >= 0))
-    probes = None if positive else find_probes(terms, thetas)
     if box is None:
-        return Training(thetas, thetas.mean(axis=0), terms.sizes, positive, None, probes)
-    training = Training(thetas, thetas[0], terms.sizes, positive, bounds_of(box), probes)
-    return training if positive else with_mixtures(training)
+        return create_training(terms, thetas, thetas.mean(axis=0), None)
+    training = create_training(terms, thetas, thetas[0], bounds_of(box))
+    return training if training.positive else with_mixtures(training)
 
 
 @timed("build")
@@ -169,7 +166,7 @@ def parametric_space(
     stored = ["A+", "B", "A", *(["S", "S+"] if masses else [])] if online or not greedy else []
     boundary = _boundary_columns(fine, fixed, conditions)
     layout = parts.layout
-    on_halo = halo_columns(layout, boundary)
+    on_halo = np.column_stack([layout.window.read(column) for column in boundary.T])
 
     def work(index: int, data: PatchData, limits: Limits) -> Block:
         if not greedy:

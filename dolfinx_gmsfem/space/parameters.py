@@ -158,7 +158,11 @@ def weight_limits(training: Training) -> np.ndarray:
         least, most = _widened(thetas)
         return np.block([[units, most[:, None]], [-units, -least[:, None]]])
     # A list stands for all multiples of its weights too, so they are compared with a mean energy.
-    mean = training.sizes if training.probes is None else training.probes.quotients.mean(axis=0)
+    mean = (
+        training.sizes
+        if training.cell_modes is None
+        else training.cell_modes.quotients.mean(axis=0)
+    )
     least, most = _widened(thetas / (thetas @ mean)[:, None])
     factors = np.vstack([units - np.outer(most, mean), np.outer(least, mean) - units])
     return np.column_stack([factors, np.zeros(len(factors))])

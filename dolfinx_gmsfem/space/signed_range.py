@@ -7,19 +7,19 @@ import numpy as np
 
 from ..fine.affine_operator import AffineOperator
 from ..fine.elements import element_matrices
-from ..local.probes import Probes, energies_of
+from ..local.cell_modes import CellModes, energies_of
 from ..local.training import Training
 from ..parallel import shared_errors
 from .cell_pencils import extreme_quotients
 from .clusters import Clusters, normalized_columns
 
 # These numbers limit the cost, and were not tuned: the samples whose pencils are solved on each
-# cell, the probes that stand for all cells, and the rows that a round of mixing takes and gives.
+# cell, the modes that stand for all cells, and the rows that a round of mixing takes and gives.
 _PENCILS = 6
-_PROBES = 512
+_GROUPS = 512
 _MIXED_ROWS = 24
 _MIXTURES = 96
-# In grouping probes, a factor of 10 in an energy counts like this share of a quotient's range.
+# In grouping modes, a factor of 10 in an energy counts like this share of a quotient's range.
 _SHARE_PER_DECADE = 0.5
 
 
@@ -37,7 +37,7 @@ def _far_apart(thetas: np.ndarray, count: int) -> np.ndarray:
     return thetas[rows]
 
 
-def find_probes(terms: AffineOperator, thetas: np.ndarray) -> Probes:
+def _find_cell_modes(terms: AffineOperator, thetas: np.ndarray) -> CellModes:
     """The functions on single cells whose energies change most over a range. Collective.
 
     Args:
@@ -58,10 +58,26 @@ def find_probes(terms: AffineOperator, thetas: np.ndarray) -> Probes:
             all_places.append(fine.points[fine.cells[cells[owners]]].mean(axis=1)[:, : fine.gdim])
     quotients = np.concatenate(all_quotients)
     decades = np.log10(np.maximum(energies_of(quotients, corners).T, 1e-9))
-    # A patch takes only the probes of its own terms, so groups must not mix different terms.
+    # A patch takes only the modes of its own terms, so groups must not mix different terms.
     features = normalized_columns(fine.comm, quotients) + (quotients != 0) * 2.0
-    groups = Clusters(fine.comm, np.hstack([features, _SHARE_PER_DECADE * decades]), _PROBES)
-    return Probes(groups.means(quotients), *groups.extremes(np.concatenate(all_places)))
+    groups = Clusters(fine.comm, np.hstack([features, _SHARE_PER_DECADE * decades]), _GROUPS)
+    return CellModes(groups.means(quotients), *groups.extremes(np.concatenate(all_places)))
+
+
+def create_training(
+    terms: AffineOperator, thetas: np.ndarray, reference: np.ndarray, box: np.ndarray | None
+) -> Training:
+    """The range of some weights, with its cell modes if signs change. Collective.
+
+    Args:
+        terms: The terms of the form.
+        thetas: The training weights, of shape (values, terms).
+        reference: The weights of the partition of unity and the lift.
+        box: The lower and the upper bound of the parameters, if the rows are samples of a `Box`.
+    """
+    positive = bool(terms.findings.semidefinite.all() and np.all(thetas >= 0))
+    modes = None if positive else _find_cell_modes(terms, thetas)
+    return Training(thetas, reference, terms.sizes, positive, box, modes)
 
 
 def with_mixtures(training: Training) -> Training:

@@ -42,7 +42,7 @@ def test_the_galerkin_solution_keeps_tol_at_unseen_points(nine):
 @pytest.mark.serial
 def test_25_blocks_try_few_weights(monkeypatch):
     blocks = Blocks(gms.fields.lognormal((30, 30), 2.0, 0.1), 5, g=lambda x: 0 * x[0])
-    trials, calls = counted(monkeypatch, greedy._Greedy, "serve"), []
+    trials, calls = counted(monkeypatch, greedy._GreedySpace, "enrich"), []
     space = blocks.space(gms.Subdomains(9), lambda mu: calls.append(mu) or mu, tol=TOL)
     assert len(trials) <= 25 * len(space.vertices)
     assert len(calls) <= 2000

@@ -1,8 +1,8 @@
-"""Functions whose energies show how a form changes, where its terms or weights change sign.
+"""Functions on single cells whose energies show how a form changes, where signs change.
 
-The weights of such a form say little: a term that is small overall can take the coefficient of one
-layer to nearly zero. The energy of a function in that layer is linear in the weights and positive
-on the whole range, so it can play the part that a weight has among semi-definite terms.
+If terms or weights change sign, the weights say little: a term that is small overall can take the
+coefficient of one layer to nearly zero. The energy of a function in that layer is linear in the
+weights and never negative, so it can play the part that a weight has among semi-definite terms.
 """
 
 from dataclasses import dataclass
@@ -11,29 +11,29 @@ import numpy as np
 
 from ..arrays import scramble
 
-# The most nodal functions that a patch adds, and the most samples on which probes are compared.
-# They limit the cost of choosing probes, and were not tuned.
-_NODAL_PROBES = 256
+# The most nodal functions that a patch adds, and the most samples on which modes are compared.
+# They limit the cost of choosing modes, and were not tuned.
+_NODAL_FUNCTIONS = 256
 _COMPARED_SAMPLES = 96
-# A probe is redundant if its energies are this near to a chosen one's, as a share of their spread.
+# A mode is redundant if its energies are this near to a chosen one's, as a share of their spread.
 _REDUNDANT = 0.1
 # An energy is zero if cancellation has left less than this share of its terms.
 _CANCELLED = 1e-9
 
 
 def energies_of(quotients: np.ndarray, thetas: np.ndarray) -> np.ndarray:
-    """The non-negative energy of each probe for each row of weights, of shape (rows, probes)."""
+    """The non-negative energy of each mode for each row of weights, of shape (rows, modes)."""
     energies = thetas @ quotients.T
     return np.where(energies > _CANCELLED * (np.abs(thetas) @ np.abs(quotients).T), energies, 0.0)
 
 
 @dataclass(frozen=True, eq=False)
-class Probes:
-    """Some functions of small support, known by their energies and their places.
+class CellModes:
+    """Eigenfunctions of cell pencils, or nodal functions, known by their energies and places.
 
     Attributes:
-        quotients: Each term's energy over that of the mean form, of shape (probes, terms).
-        lower: The lower corner of a box around each probe, of shape (probes, dimensions).
+        quotients: Each term's energy over that of the mean form, of shape (modes, terms).
+        lower: The lower corner of a box around each mode, of shape (modes, dimensions).
         upper: The upper corner of that box.
     """
 
@@ -41,8 +41,8 @@ class Probes:
     lower: np.ndarray
     upper: np.ndarray
 
-    def on_patch(self, present: np.ndarray, points: np.ndarray, nodal: np.ndarray) -> "Probes":
-        """The probes that may lie on a patch, and some of the patch's nodal functions.
+    def on_patch(self, present: np.ndarray, points: np.ndarray, nodal: np.ndarray) -> "CellModes":
+        """The modes that may lie on a patch, and some of the patch's nodal functions.
 
         Args:
             present: Marks the terms that are not zero on the patch. Only those are kept.
@@ -53,13 +53,13 @@ class Probes:
         upper = points.max(axis=0)
         near = np.all((self.lower <= upper) & (self.upper >= lower), axis=1)
         near &= ~self.quotients[:, ~present].any(axis=1)
-        chosen = np.argsort(scramble(np.arange(len(nodal), dtype=np.uint64)))[:_NODAL_PROBES]
+        chosen = np.argsort(scramble(np.arange(len(nodal), dtype=np.uint64)))[:_NODAL_FUNCTIONS]
         quotients = np.vstack([self.quotients[near][:, present], nodal[chosen]])
         corners = (np.tile(corner, (len(quotients), 1)) for corner in (lower, upper))
-        return Probes(quotients, *corners)
+        return CellModes(quotients, *corners)
 
     def representatives(self, thetas: np.ndarray) -> np.ndarray:
-        """The quotients of a few probes that differ most over some rows of weights."""
+        """The quotients of a few modes that differ most over some rows of weights."""
         # The rows that are extreme in some weight show the ends of the range.
         ends = np.concatenate([thetas.argmin(axis=0), thetas.argmax(axis=0)])
         energies = energies_of(
