@@ -48,7 +48,9 @@ def volumes(deck):
     owned = deck.mesh.topology.index_map(3).size_local
     points = corners(deck)[:owned]
     sizes = abs(np.linalg.det(points[:, 1:] - points[:, :1])) / 6
-    return summed(deck, map(tuple, deck.index[:owned].tolist()), sizes)
+    numbers = deck.index[:owned] @ [2**40, 2**20, 1]
+    _, first, cell = np.unique(numbers, return_index=True, return_inverse=True)
+    return summed(deck, map(tuple, deck.index[first].tolist()), np.bincount(cell, sizes))
 
 
 def facets(deck):
@@ -96,7 +98,9 @@ def end_conditions(deck, V, grid, axis):
         # In the plane of each vertex, it must lie on the line between the wall's two pillars.
         _, j, i = cells[chosen].T
         step = np.array([0, 1])[:, None]
-        pillars = grid.pillars[(j + side, i + step) if axis == 1 else (j + step, i + side)]
+        pillars = grid.through_corners().pillars[
+            (j + side, i + step) if axis == 1 else (j + step, i + side)
+        ]
         top, run = pillars[:, :, None, 0], pillars[:, :, None, 1] - pillars[:, :, None, 0]
         ends = top + run * (points[chosen, :, 2:] - top[..., 2:]) / run[..., 2:]
         along = ends[1] - ends[0]

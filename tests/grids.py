@@ -3,13 +3,12 @@
 Nothing here uses the package. Depths are indexed [k, j, i, side in k, side in j, side in i].
 """
 
-import collections
 import itertools
 from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
-from scipy.sparse import linalg
+from scipy.sparse import csgraph, linalg
 
 
 class Grid(NamedTuple):
@@ -37,8 +36,36 @@ class Grid(NamedTuple):
     def corners(self):
         """The positions of all corners."""
         ends = at_corners(np.moveaxis(self.pillars, (2, 3), (0, 1)))[:, :, None, :, :, None]
-        share = (self.depths - ends[0, 2]) / (ends[1, 2] - ends[0, 2])
-        return np.moveaxis(ends[0] + share * (ends[1] - ends[0]), 0, -1)
+        height = ends[1, 2] - ends[0, 2]
+        share = (self.depths - ends[0, 2]) / np.where(height == 0, np.inf, height)
+        x, y, _ = ends[0] + share * (ends[1] - ends[0])
+        return np.stack([x, y, self.depths], axis=-1)
+
+    def through_corners(self):
+        """The grid with each pillar given by its points at two depths that all share."""
+        top, run = self.pillars[:, :, :1], np.diff(self.pillars, axis=2)
+        slopes = run / np.where(run[..., 2:] == 0, np.inf, run[..., 2:])
+        slopes[..., 2] = 1
+        levels = self.depths.min() + np.array([[0.0], [100.0]])
+        return self._replace(pillars=top + slopes * (levels - top[..., 2:]))
+
+    def refined(self, n):
+        """The grid with each cell divided into n parts along each axis."""
+        pillars, depths = self.through_corners().pillars, self.depths
+        for axis in (0, 1):
+            places = np.arange((pillars.shape[axis] - 1) * n + 1) / n
+            hats = np.maximum(1 - abs(places[:, None] - np.arange(pillars.shape[axis])), 0)
+            pillars = np.moveaxis(np.tensordot(hats, pillars, (1, axis)), 0, axis)
+        places = (np.arange(n)[:, None] + [0, 1]) / n
+        hats = np.stack([1 - places, places], axis=-1)
+        parts = np.einsum("kjiabc,pua,qvb,rwc->kpjqiruvw", depths, hats, hats, hats, optimize=True)
+        active = spread(self.active, n)
+        return Grid(pillars, parts.reshape(*active.shape, 2, 2, 2).round(9), active)
+
+
+def spread(values, n):
+    """An array [k, j, i] on a grid that is refined n times."""
+    return values.repeat(n, axis=0).repeat(n, axis=1).repeat(n, axis=2)
 
 
 def at_corners(nodal):
@@ -111,77 +138,84 @@ def trilinear_volumes(grid):
     return abs(volumes) * grid.active
 
 
-def _overlap(first, second):
-    """The integral over [0, 1] of the height that two bands, [top or bottom, end], share."""
-    lines = np.vstack([first, second])
-    places = [0.0, 1.0]
-    for a, b in itertools.combinations(lines, 2):
-        if (a[0] - b[0]) * (a[1] - b[1]) < 0:
-            places.append((a[0] - b[0]) / (a[0] - b[0] - a[1] + b[1]))
-    places = np.sort(places)
-    z = lines[:, :1] + (lines[:, 1:] - lines[:, :1]) * places
-    return np.trapezoid(np.maximum(z[[1, 3]].min(axis=0) - z[[0, 2]].max(axis=0), 0), places)
+def _overlaps(first, second):
+    """The integral over [0, 1] of the height that bands [pair, top or bottom, end] share."""
+    lines = np.concatenate([first, second], axis=1)
+    throws = (lines[:, :, None] - lines[:, None]).reshape(-1, 16, 2)
+    cross = throws[..., 0] * throws[..., 1] < 0
+    places = np.where(cross, throws[..., 0], 0) / np.where(cross, -np.diff(throws)[..., 0], 1)
+    places = np.sort(np.pad(places, ((0, 0), (0, 1)), constant_values=1))
+    z = lines[..., :1] + np.diff(lines) * places[:, None]
+    return np.trapezoid(np.maximum(z[:, 1::2].min(axis=1) - z[:, ::2].max(axis=1), 0), places)
+
+
+def _wall_contacts(grid, axis):
+    """The active cells (k, j, i) that touch along J or I, in two arrays, and their vector areas.
+
+    The areas are exact between parallel pillars.
+    """
+    depths, run = np.sort(grid.depths, axis=3), np.diff(grid.through_corners().pillars, axis=2)
+    near, far = depths.take(1, 3 + axis), depths.take(0, 3 + axis)
+    cells = np.argwhere(grid.active)
+    cells = cells[cells[:, axis] + 1 < depths.shape[axis]]
+    _, j, i = (cells + np.eye(3, dtype=int)[axis]).T
+    own = near[tuple(cells.T)]
+    is_close = far.max(axis=(3, 4))[:, j, i] > own.min(axis=(1, 2))
+    is_close &= far.min(axis=(3, 4))[:, j, i] < own.max(axis=(1, 2))
+    k, pair = np.nonzero(is_close & grid.active[:, j, i])
+    first, second = cells[pair], np.column_stack([k, j[pair], i[pair]])
+    faces = grid.corners()[tuple(first.T)].take(1, 1 + axis)
+    normals = np.cross(np.diff(faces.mean(axis=1), axis=1)[:, 0], run[j[pair], i[pair], 0] / 100)
+    areas = _overlaps(own[pair], far[tuple(second.T)])[:, None] * normals
+    touch = np.linalg.norm(areas, axis=1) > 1e-7
+    return first[touch], second[touch], areas[touch]
 
 
 def lateral_contacts(grid):
-    """For each pair of active cells in neighbouring columns that touch: the axis, and the area.
-
-    The area is a vector, normal to the wall. It is exact between parallel pillars.
-    """
-    corners, contacts = grid.corners(), {}
-    depths = np.sort(grid.depths, axis=3)
-    run = grid.pillars[:, :, 1] - grid.pillars[:, :, 0]
-    for cell in map(tuple, np.argwhere(grid.active)):
-        for axis, (j, i) in {1: (cell[1] + 1, cell[2]), 2: (cell[1], cell[2] + 1)}.items():
-            if j == depths.shape[1] or i == depths.shape[2]:
-                continue
-            own, others = depths[cell].take(1, axis), depths[:, j, i].take(0, axis + 1)
-            across = np.diff(corners[cell].take(1, axis).mean(axis=0), axis=0)[0]
-            normal = np.cross(across, run[j, i] / run[j, i, 2])
-            near = (others.max(axis=(1, 2)) > own.min()) & (others.min(axis=(1, 2)) < own.max())
-            for k in np.flatnonzero(near & grid.active[:, j, i]):
-                if np.linalg.norm(area := _overlap(own, others[k]) * normal) > 1e-7:
-                    contacts[cell, (k, j, i)] = axis, area
-    return contacts
+    """The area in which each pair of active cells in neighbouring columns touches."""
+    return {
+        tuple(sorted([tuple(first), tuple(second)])): np.linalg.norm(area)
+        for axis in (1, 2)
+        for first, second, area in zip(*_wall_contacts(grid, axis), strict=True)
+    }
 
 
-def two_point_flow(grid, permeability, axis, multipliers=None, pinch=False):
+def two_point_flow(grid, permeability, axis, multx=1.0):
     """The flow through a grid for a unit drop of pressure along an axis, by two-point fluxes.
 
     The pressure is fixed on the outer faces of the grid's first and last slab. A half cell has
     Eclipse's transmissibility k (A . d) / (d . d), where d runs from its centre to its face's.
-    ``permeability`` and ``multipliers`` hold an array [k, j, i] for each axis of [k, j, i].
+    As with PINCH, cells are joined across those of no thickness. ``permeability`` holds an array
+    [k, j, i] for each axis of [k, j, i].
     """
-    corners, active = grid.corners(), trilinear_volumes(grid) > 0
-    grid = grid._replace(active=active)
+    corners, active = grid.corners(), trilinear_volumes(grid) > 1e-6
     numbers = np.cumsum(active).reshape(active.shape) - 1
 
-    def half(cell, along, side, area=None):
-        face = corners[cell].take(side, along)
+    def half(cells, along, side, area=None):
+        face = corners[cells].take(side, 1 + along)
         if area is None:
-            area = np.cross(face[1, 1] - face[0, 0], face[1, 0] - face[0, 1]) / 2
-        d = face.mean(axis=(0, 1)) - corners[cell].mean(axis=(0, 1, 2))
-        return permeability[along][cell] * abs(area @ d) / (d @ d)
+            area = np.cross(face[:, 1, 1] - face[:, 0, 0], face[:, 1, 0] - face[:, 0, 1]) / 2
+        d = face.mean(axis=(1, 2)) - corners[cells].mean(axis=(1, 2, 3))
+        return permeability[along][cells] * abs(np.vecdot(area, d)) / np.vecdot(d, d)
 
-    contacts = lateral_contacts(grid)
-    for j, i in np.ndindex(active.shape[1:]):
-        for upper, lower in itertools.pairwise(np.flatnonzero(active[:, j, i])):
-            skipped = grid.depths[lower, j, i, 0] - grid.depths[upper, j, i, 1]
-            if lower == upper + 1 or (pinch and not skipped.any()):
-                contacts[(upper, j, i), (lower, j, i)] = 0, None
-    entries = collections.defaultdict(float)
-    for (first, second), (along, area) in contacts.items():
+    downwards = np.argwhere(active.transpose(1, 2, 0))[:, [2, 0, 1]]
+    upper, lower = downwards[:-1], downwards[1:]
+    gaps = grid.depths[(*lower.T, 0)] - grid.depths[(*upper.T, 1)]
+    joined = (upper[:, 1:] == lower[:, 1:]).all(axis=1) & (abs(gaps) < 1e-3).all(axis=(1, 2))
+    contacts = [(upper[joined], lower[joined], None)]
+    contacts += [_wall_contacts(grid._replace(active=active), along) for along in (1, 2)]
+    matrix = sparse.csc_array((active.sum(), active.sum()))
+    for along, (first, second, area) in enumerate(contacts):
+        first, second = tuple(first.T), tuple(second.T)
         halves = half(first, along, 1, area), half(second, along, 0, area)
-        value = np.prod(halves) / (sum(halves) or 1.0)
-        value *= 1.0 if multipliers is None else multipliers[along][first]
-        for a, b in itertools.product((numbers[first], numbers[second]), repeat=2):
-            entries[a, b] += value if a == b else -value
+        values = halves[0] * halves[1] / np.maximum(halves[0] + halves[1], 1e-300)
+        values *= np.broadcast_to(multx if along == 2 else 1.0, active.shape)[first]
+        links = sparse.csc_array((values, (numbers[first], numbers[second])), shape=matrix.shape)
+        matrix = matrix + csgraph.laplacian(links + links.T)
     ends = np.zeros((2, active.sum()))
-    for cell in map(tuple, np.argwhere(active)):
-        for side, place in enumerate((0, active.shape[axis] - 1)):
-            if cell[axis] == place:
-                ends[side, numbers[cell]] = half(cell, axis, side)
-    matrix = sparse.csc_array((list(entries.values()), np.transpose(list(entries))))
+    for side, place in enumerate((0, active.shape[axis] - 1)):
+        cells = np.nonzero(active & (np.indices(active.shape)[axis] == place))
+        ends[side, numbers[cells]] = half(cells, axis, side)
     # The shift fixes the pressure in any compartment that touches neither end.
-    shift = ends.sum(axis=0) + 1e-14 * matrix.diagonal().mean()
-    return ends[1] @ linalg.spsolve(matrix + sparse.diags_array(shift), ends[0])
+    shift = sparse.diags_array(ends.sum(axis=0) + 1e-14 * matrix.diagonal().mean())
+    return ends[1] @ linalg.spsolve((matrix + shift).tocsc(), ends[0], "MMD_AT_PLUS_A")

@@ -3,7 +3,6 @@
 from typing import NamedTuple
 
 import numpy as np
-from scipy import ndimage
 
 from dolfinx_gmsfem.fields.eclipse.contacts import Multipliers
 from dolfinx_gmsfem.fields.eclipse.reservoir import Reservoir
@@ -81,7 +80,9 @@ def joined_pairs(
 
 def skips_beside_cells(stacks: Stacks, kept: np.ndarray) -> np.ndarray:
     """Mark the vertical pairs that skip a layer in which a cell of the mesh shares a pillar."""
-    return stacks.sum_between(ndimage.maximum_filter(kept, size=(1, 3, 3))) > 0
+    padded = np.pad(kept, ((0, 0), (1, 1), (1, 1)))
+    around = np.lib.stride_tricks.sliding_window_view(padded, (3, 3), axis=(1, 2))
+    return stacks.sum_between(around.any(axis=(3, 4))) > 0
 
 
 def find_multipliers(reservoir: Reservoir, stacks: Stacks, joined: np.ndarray) -> Multipliers:

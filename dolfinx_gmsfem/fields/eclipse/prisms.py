@@ -75,16 +75,19 @@ def split_into_prisms(pillars: Pillars, index: np.ndarray, z: np.ndarray) -> Pri
 
     centres = len(pillars.offset) + np.arange(len(column_pillars))
     merged = _merge_coincident(pillars, column_pillars, column, z)
-    pillars = pillars._replace(
-        offset=np.vstack([pillars.offset, pillars.offset[column_pillars].mean(axis=1)]),
-        slope=np.vstack([pillars.slope, pillars.slope[column_pillars].mean(axis=1)]),
-    )
     column_pillars = np.column_stack([merged, centres])
 
     is_used = np.ones((len(z), 2, 5), bool)
-    is_used[split[column] != _ABOUT_THE_CENTRE, :, 4] = False
+    has_centre = split[column] == _ABOUT_THE_CENTRE
+    is_used[~has_centre, :, 4] = False
     nodes = np.zeros(is_used.shape, np.int64)
     nodes[is_used], node_pillar, node_z = _merge_depths(column_pillars[column], z, is_used)
+    # Centres are numbered last. Each lies amid the corners of its face, on the bilinear surface.
+    node_points = np.empty((len(node_z), 3))
+    count = np.searchsorted(node_pillar, len(pillars.offset))
+    node_points[:count] = pillars.points(node_pillar[:count], node_z[:count])
+    node_points[nodes[has_centre, :, 4]] = node_points[nodes[has_centre, :, :4]].mean(axis=2)
+    node_points[:, 2] = node_z
 
     triangle_column, corners, triangles = _triangles(column_pillars, split)
     sizes = np.bincount(column)
@@ -101,7 +104,7 @@ def split_into_prisms(pillars: Pillars, index: np.ndarray, z: np.ndarray) -> Pri
         top=top[solid],
         bottom=bottom[solid],
         node_pillar=node_pillar,
-        node_points=pillars.points(node_pillar, node_z),
+        node_points=node_points,
     )
 
 

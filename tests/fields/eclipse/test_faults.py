@@ -84,9 +84,9 @@ def check_conforming(deck, grid):
 
     # The walls that a cell shares with no other, and its contacts, add up to its four sides.
     bare = summed(deck, map(tuple, cells[~inner, 0].tolist()), (areas * is_wall)[~inner])
-    for (first, second), (_, area) in lateral_contacts(grid).items():
-        for cell in (first, second):
-            bare[cell] = bare.get(cell, 0.0) + np.linalg.norm(area)
+    for pair, area in lateral_contacts(grid).items():
+        for cell in pair:
+            bare[cell] = bare.get(cell, 0.0) + area
     ring = grid.corners()[..., [0, 0, 1, 1], [0, 1, 1, 0], :]
     beside = np.roll(ring, 1, axis=4)
     diagonals = ring[..., 1, :, :] - beside[..., 0, :, :], ring[..., 0, :, :] - beside[..., 1, :, :]
@@ -120,11 +120,7 @@ def check_contacts(deck, grid):
     """Cells meet across walls where they overlap, and down a column over its whole section."""
     found = contacts(deck)
     lateral = {pair: area for pair, area in found.items() if pair[0][1:] != pair[1][1:]}
-    expected = {
-        tuple(sorted(pair)): np.linalg.norm(area)
-        for pair, (_, area) in lateral_contacts(grid).items()
-    }
-    assert lateral == pytest.approx(expected, rel=1e-6, abs=1e-7)
+    assert lateral == pytest.approx(lateral_contacts(grid), rel=1e-6, abs=1e-7)
 
     points, elements = facets(deck)
     inner = elements[:, 1] >= 0
