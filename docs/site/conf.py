@@ -1,6 +1,5 @@
 """Sphinx's settings. `build.py` makes the folder of sources that they apply to."""
 
-import inspect
 import re
 import sys
 from pathlib import Path
@@ -22,7 +21,6 @@ myst_dmath_allow_space = False
 myst_heading_anchors = 3
 default_role = "py:obj"
 autodoc_member_order = "bysource"
-autodoc_preserve_defaults = True
 autodoc_typehints = "description"
 autodoc_typehints_description_target = "documented_params"
 napoleon_use_ivar = True
@@ -38,18 +36,18 @@ html_show_copyright = False
 
 def hide_vague_types(app, function, is_bound):
     """Leave out annotations with Any in them, where the docstring says more."""
+    annotations = getattr(function, "__annotations__", {})
+    for name in [name for name, kind in annotations.items() if re.search(r"\bAny\b", str(kind))]:
+        del annotations[name]
 
-    def unless_vague(kind):
-        return inspect.Signature.empty if re.search(r"\bAny\b", str(kind)) else kind
 
-    if inspect.isfunction(function):
-        signature = inspect.signature(function)
-        arguments = signature.parameters.values()
-        function.__signature__ = signature.replace(
-            parameters=[p.replace(annotation=unless_vague(p.annotation)) for p in arguments],
-            return_annotation=unless_vague(signature.return_annotation),
-        )
+def name_defaults(app, kind, name, member, options, signature, returns):
+    """Write out the default values that have no readable repr."""
+    if signature:
+        signature = re.sub(r"<mpi4py\.MPI\.Intracomm[^>]*>", "MPI.COMM_WORLD", signature)
+        return signature.replace("<factory>", "..."), returns
 
 
 def setup(app):
+    app.connect("autodoc-process-signature", name_defaults)
     app.connect("autodoc-before-process-signature", hide_vague_types)

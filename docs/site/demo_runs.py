@@ -30,7 +30,7 @@ OPTIONS = {
     "demo_spe10": "lognormal.npy --size 2200 1200",
 }
 # Packages that have no wheel on some platforms. Without one, its demos get no run.
-OPTIONAL = {"opm": "read_deck(", "gmsh": "import gmsh"}
+OPTIONAL = ["gmsh", "opm"]
 
 
 def options(demo: Path) -> str:
@@ -40,7 +40,7 @@ def options(demo: Path) -> str:
 
 def missing_package(demo: Path) -> str | None:
     """The name of an optional package that a demo needs and that is not installed, if any."""
-    needed = (name for name, use in OPTIONAL.items() if use in demo.read_text())
+    needed = (name for name in OPTIONAL if f"import {name}" in demo.read_text())
     return next((name for name in needed if not importlib.util.find_spec(name)), None)
 
 

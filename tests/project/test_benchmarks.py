@@ -20,6 +20,7 @@ RUNS = {
     "loops --size 8 --steps 2 2": ("differ by", 0, 2),
     "parametric --size 8 --terms fields": ("error", 0, 1),
     "scaling --cells 8 8 --rounds 1": ("speed-up on 2 ranks:", 1e-9, 1e9),
+    "decks --columns 8 --layers 3": ("read_deck, s", 0, 1e9),
     "read --values 100": ("one value a line", 0.01, 1e9),
 }
 

@@ -54,10 +54,8 @@ def namespace():
 
 @pytest.mark.parametrize("name", [name for name, text in DOCSTRINGS.items() if ">>>" in text])
 def test_the_example_runs(name, tmp_path, monkeypatch):
-    needs = {"plot.": "pyvista", "fields.read_deck": "opm"}
-    for prefix, package in needs.items():
-        if name.startswith(prefix) and not find_spec(package):
-            pytest.skip(f"needs {package}")
+    if name.startswith("plot.") and not find_spec("pyvista"):
+        pytest.skip("needs pyvista")
     monkeypatch.chdir(tmp_path)
     test = doctest.DocTestParser().get_doctest(DOCSTRINGS[name], namespace(), name, None, None)
     runner = doctest.DocTestRunner(
