@@ -16,34 +16,45 @@ from ..space.offline import Offline
 from .query import Query
 from .sources import concentrated_part
 
-# The share of the error's energy that the patches of one round must hold.
+# The share of the error's energy that the patches of one round must hold (Dörfler marking).
 _BULK = 0.8
 _MOST_ROUNDS = 30
+# A round that leaves more than this share of the error is followed by one on all patches.
+_LEAST_GAIN = 0.7
 # Below this relative error, local solutions are rounding.
 _SMALLEST_ERROR = 1e-11
 
 
 def _extended(block: Block, functions: np.ndarray) -> Block:
+    """A block with further columns, which are orthonormal to its own."""
     coordinates = linalg.block_diag(block.coordinates, np.eye(functions.shape[1]))
     values = np.hstack([block.values, functions])
     return dataclasses.replace(block, values=values, coordinates=coordinates, small={})
 
 
 def _with_solutions(solver: Solver, load: np.ndarray, marked: np.ndarray) -> Offline | None:
-    """Add chi times the solution on omega+ for a load to the marked patches.
+    """Add chi times the solution on its patch to the basis functions of some patches.
+
+    Args:
+        solver: The operator on the space.
+        load: The owned entries of the load that is solved for.
+        marked: Marks patches of this rank.
 
     Returns:
         The larger space, or None if it held all those functions already.
     """
-    offline, schwarz = solver.offline, solver.operator.schwarz
-    blocks, layout = list(offline.blocks), solver.layout
+    offline = solver.offline
+    schwarz = solver.operator.schwarz
+    blocks = list(offline.blocks)
+    layout = solver.layout
     if not anywhere(solver.comm, marked.any()):
         return None
     # Blocks are orthonormal in the energy that the space was built with.
     products = HaloMatrix(layout, Operator.as_built(offline.decomposition).matrix)
 
     def add(index: int, _: np.ndarray, solution: np.ndarray) -> None:
-        (dofs, chi), block = schwarz.region(index), blocks[index]
+        dofs, chi = schwarz.region(index)
+        block = blocks[index]
         support = layout.dofs(layout.patches[index].support)
         function = np.append(chi * solution, 0.0)[products.positions(support, dofs)]
         functions = np.column_stack([block.values, function])
@@ -77,7 +88,16 @@ def _with_residual_solutions(query: Query, everywhere: bool) -> Offline | None:
 
 
 def enriched(solver: Solver, ask: Callable[[Solver], Query], error: float) -> Solver:
-    """A solver on a space in which the Galerkin solution of a query has at most this error."""
+    """Enrich a space until the Galerkin solution of a query is good enough. Collective.
+
+    Args:
+        solver: The operator on the space to start from.
+        ask: Makes the query for a solver.
+        error: The relative energy error to reach.
+
+    Returns:
+        A solver on the larger space, or the given one if its space was enough.
+    """
     previous = np.inf
     for attempt in range(_MOST_ROUNDS):
         query = ask(solver)
@@ -86,11 +106,13 @@ def enriched(solver: Solver, ask: Callable[[Solver], Query], error: float) -> So
         if estimate <= max(error, _SMALLEST_ERROR, query.rounding(iteration.energy)):
             return solver
         grown = None if attempt else _with_load_responses(query)
-        # A fracture across a patch's rim ties its function to those of its neighbours.
-        if grown is None and estimate < 0.7 * previous:
-            grown, previous = _with_residual_solutions(query, False), estimate
+        # A fracture across a patch's interface ties its function to those of its neighbours.
+        if grown is None and estimate < _LEAST_GAIN * previous:
+            grown = _with_residual_solutions(query, False)
+            previous = estimate
         if grown is None:
-            grown, previous = _with_residual_solutions(query, True), np.inf
+            grown = _with_residual_solutions(query, True)
+            previous = np.inf
         if grown is None:
             break
         solver = solver.on(grown)

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 from petsc4py import PETSc
 
 import ufl
-from dolfinx import fem
+from dolfinx import fem, mesh
 
 from ..arguments import positive_number
 from ..fine.checks import check_form
@@ -23,7 +23,6 @@ from .query import Query
 # Why these arguments of DOLFINx's class take no other value than their default.
 _UNUSED = {
     "kind": "there is one field, and the coarse matrix is always AIJ",
-    "entity_maps": "all that the forms hold must live on one mesh, so interpolate it there",
     "P": "the space is the preconditioner. For a Krylov solver of your own, see set_preconditioner",
 }
 
@@ -42,8 +41,11 @@ class LinearProblem(Problem):
         petsc_options: Options of the coarse solver, which is MUMPS Cholesky by default.
         petsc_options_prefix: Their prefix in PETSc's database.
         form_compiler_options: Options of FFCx, as in DOLFINx. By default, those of the space.
-        jit_options: Options of the C compiler and its cache, likewise.
-        kind: None, as are ``entity_maps`` and ``P``. They are here for calls written for DOLFINx.
+        jit_options: Options of the C compiler and its cache. By default, those of the space.
+        kind: It must be None. It is here for calls that were written for DOLFINx.
+        entity_maps: As in DOLFINx, if ``L`` holds functions on submeshes. The coefficients of ``a``
+            must live on its own mesh.
+        P: It must be None, like ``kind``.
 
     Raises:
         TypeError: For an argument of another kind, such as a compiled form.
@@ -70,10 +72,10 @@ class LinearProblem(Problem):
         form_compiler_options: dict | None = None,
         jit_options: dict | None = None,
         kind: None = None,
-        entity_maps: None = None,
+        entity_maps: Sequence[mesh.EntityMap] | None = None,
         P: None = None,
     ) -> None:
-        for name, value in {"kind": kind, "entity_maps": entity_maps or None, "P": P}.items():
+        for name, value in {"kind": kind, "P": P}.items():
             if value is not None:
                 raise ValueError(f"{name} must be None: {_UNUSED[name]}.")
         offline = offline_of(space)
@@ -86,7 +88,9 @@ class LinearProblem(Problem):
         if a is not built.ufl[0] or not compiler.gives_values_of(built.compiler):
             check_form(a, "a", offline.fine.V)
             operator = operator.with_forms(Forms(compiler, [a], ["a"]))
-        super().__init__(space, Solver(offline, operator, options), L, bcs, u, compiler)
+        super().__init__(
+            space, Solver(offline, operator, options), L, bcs, u, compiler, entity_maps
+        )
 
     @exclusive
     @timed("solve")
@@ -96,8 +100,11 @@ class LinearProblem(Problem):
         After a change of the coefficient, a checked solve may move the problem to a new `space`.
 
         Args:
-            check: Keep the space's tolerance, by a correction if the load needs one. False
-                gives the plain Galerkin solution.
+            check: Measure the error, and correct the solution until it keeps the space's
+                tolerance. False gives the plain Galerkin solution.
+
+        Returns:
+            `u`, which is the same function at each call.
 
         Raises:
             RuntimeError: If a solver fails, or the tolerance cannot be reached.
@@ -121,7 +128,9 @@ class LinearProblem(Problem):
         if tol is None and self._space.tol is None:
             raise ValueError("This space promises no tolerance, so enrich needs tol.")
         error = 0.5 * positive_number("tol", self._space.tol if tol is None else tol, 1.0)
-        operator, (load, boundary), self._query = self._operator_now(), self._data(), None
+        operator = self._operator_now()
+        load, boundary = self._data()
+        self._query = None
         self._use(operator, boundary, follow=True, exactly=operator.stale)
         solver = self._solver
         solver.use(solver.operator)
@@ -130,6 +139,7 @@ class LinearProblem(Problem):
             ask = functools.partial(Query, load=load, boundary=boundary, levelled=levelled)
             solver = enriched(solver, ask, error)
         if solver is not self._solver:
-            self._space, self._solver = MultiscaleSpace(solver.offline), solver
+            self._space = MultiscaleSpace(solver.offline)
+            self._solver = solver
         self._publish(ask(solver))
         return self._space

@@ -52,7 +52,8 @@ def relative_errors(
             )
         if function.function_space != V:
             raise ValueError(f"{name} must be in the function space of a.")
-    w, weight = fem.Function(V), ufl.as_ufl(kappa)
+    w = fem.Function(V)
+    weight = ufl.as_ufl(kappa)
     weight = ufl.tr(weight) if weight.ufl_shape else weight
     forms = fem.form([ufl.action(ufl.action(a, w), w), weight * ufl.inner(w, w) * ufl.dx])
     norms = []

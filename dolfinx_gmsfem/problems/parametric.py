@@ -88,14 +88,19 @@ class ParametricProblem(Problem):
 
         Args:
             mu: Whatever the space's ``theta`` takes.
-            check: Keep the space's tolerance. Inside the training range this costs a screen of
-                the load, and outside it local solves. False gives the plain Galerkin solution.
+            check: Measure the error, and correct the solution until it keeps the space's
+                tolerance, inside the training range or not. False gives the plain Galerkin
+                solution.
+
+        Returns:
+            `u`, which is the same function at each call.
 
         Raises:
             ValueError: If the form is not positive for this parameter.
             RuntimeError: If a solver fails, or the tolerance cannot be reached.
         """
-        self._query, self._mu = None, copy.copy(mu)
+        self._query = None
+        self._mu = copy.copy(mu)
         return self._solve(super()._operator_now().at(mu), check)
 
     def __repr__(self) -> str:

@@ -34,7 +34,17 @@ _INSTEAD = {
 
 
 class Problem(Unpicklable):
-    """A load and boundary conditions on a solver, and the last solution."""
+    """A load and boundary conditions on a solver, and the last solution.
+
+    Args:
+        space: The space that the user gave.
+        solver: The operator on that space.
+        L: The load, as a linear form or an assembled vector.
+        bcs: The Dirichlet conditions.
+        u: The function to solve into, if the user gave one.
+        compiler: How to compile the load.
+        entity_maps: The maps to any submeshes that the load has functions on.
+    """
 
     def __init__(
         self,
@@ -44,12 +54,15 @@ class Problem(Unpicklable):
         bcs: Sequence[fem.DirichletBC],
         u: fem.Function | None,
         compiler: Compiler,
+        entity_maps: Any = None,
     ) -> None:
-        self._space, self._solver, self._fine = space, solver, solver.operator.fine
-        self._load, self._dofs = Load(self._fine, L, "L", compiler), solver.fixed_dofs
-        self._written_load = L
-        self._compiler = compiler
+        self._space = space
+        self._solver = solver
+        self._fine = solver.operator.fine
+        self._load = Load(self._fine, L, "L", compiler, entity_maps)
+        self._dofs = solver.fixed_dofs
         self._bcs = matching_conditions(solver.layout, bcs)
+        self._written = Written(L, self._bcs, compiler, self._load.entity_maps)
         if u is not None and not isinstance(u, fem.Function):
             raise TypeError(f"u must be a dolfinx.fem.Function, not {type(u).__name__}.")
         if u is not None and (u.function_space != self._fine.V or u.dtype != np.float64):
@@ -67,12 +80,26 @@ class Problem(Unpicklable):
 
     @property
     def space(self) -> MultiscaleSpace:
-        """The space that is solved in."""
+        """The space that is solved in. Enrichment and a changed coefficient can replace it."""
         return self._space
 
     @property
     def report(self) -> Report:
-        """What the last solve did."""
+        """What the last solve did, with these fields.
+
+        ``error``
+            The relative energy error of `u`, measured and on the safe side: usually two to three
+            times the true one. It is None if the solve was not checked.
+        ``check``
+            ``"none"`` if the solve was not checked, ``"screen"`` if it needed no local solve, and
+            otherwise ``"estimate"``.
+        ``galerkin_error``
+            The likely relative error before any local solve.
+        ``iterations``
+            The steps of the two-level method that the tolerance needed.
+        ``rebuilt``
+            How many patches were built again, for a changed coefficient.
+        """
         return dataclasses.replace(self._last().report, rebuilt=self._rebuilt)
 
     @property
@@ -81,7 +108,8 @@ class Problem(Unpicklable):
         return coarse_function(self._space, self._last().coefficients)
 
     def __repr__(self) -> str:
-        tol, size = self._space.tol, self._fine.size
+        tol = self._space.tol
+        size = self._fine.size
         return (
             f"{type(self).__name__} in a space of dimension {self._space.dim} ({size} fine dofs)"
             + ("" if tol is None else f", tol = {tol:g}")
@@ -114,7 +142,8 @@ class Problem(Unpicklable):
 
         The forms may hold `u` itself, as the state that the solve started from.
         """
-        query, u = self._query, self._u.x.array
+        query = self._query
+        u = self._u.x.array
         if query is None or query.operator.terms.changed(but=u) or self._load.changed(but=u):
             return False
         pairs = (u[: self._fine.owned_size], self._published), (self._boundary(), query.boundary)
@@ -133,7 +162,8 @@ class Problem(Unpicklable):
 
     def _warn_once(self, check: bool) -> None:
         """Say why a solution that nothing has checked may be poor."""
-        operator, reduction = self._solver.operator, self._solver.reduction
+        operator = self._solver.operator
+        reduction = self._solver.reduction
         if self._warned_for is operator.terms or not (check or operator.stale):
             return
         stages = (stage for stage in (self._solver.offline, reduction) if stage)
@@ -145,8 +175,16 @@ class Problem(Unpicklable):
     def _use(
         self, operator: Operator, boundary: np.ndarray, follow: bool, exactly: bool = False
     ) -> None:
-        """Prepare the solver. To follow a changed coefficient, it may move to a new space."""
-        solver, self._rebuilt = self._solver, 0
+        """Prepare the solver for an operator.
+
+        Args:
+            operator: The operator to solve for.
+            boundary: The Dirichlet values that will be solved for.
+            follow: Whether a changed coefficient may move the problem to a new space.
+            exactly: Move even if the old space would do.
+        """
+        solver = self._solver
+        self._rebuilt = 0
         if operator.is_as_built or not (follow and can_renew(solver.offline, operator.terms)):
             return solver.use(operator)
         self._solver, self._rebuilt = followed(solver, operator, boundary, exactly)
@@ -163,7 +201,8 @@ class Problem(Unpicklable):
         return self._history
 
     def _solve(self, operator: Operator, check: bool) -> fem.Function:
-        tol, data = self._space.tol if check else None, self._data()
+        tol = self._space.tol if check else None
+        data = self._data()
         # Probes from before a change serve one solve. More solves pay for new ones.
         if operator.is_as_built:
             self._solver.inherited = None
@@ -176,17 +215,21 @@ class Problem(Unpicklable):
         return self._publish(query)
 
     def _publish(self, query: Query) -> fem.Function:
-        self._query, self._published = query, query.values()
+        self._query = query
+        self._published = query.values()
         return self._fine.function(self._published, out=self._u)
 
     @exclusive
     def estimate_error(self) -> float:
-        """Estimate the relative energy error of the last solution, with no fine solve."""
+        """Estimate the relative energy error of the last solution, to about a tenth of itself.
+
+        It takes a step or two of the two-level method, and no fine solve.
+        """
         return self._current().estimate()
 
     @exclusive
     def estimate_error_by_patch(self) -> np.ndarray:
-        """Split that estimate over the space's `vertices`. The squares add up to its square."""
+        """Split `estimate_error` over the space's ``vertices``. The squares add up to its square."""
         query = self._current()
         return query.estimate() * np.sqrt(self._solver.basis.by_vertex(query.shares()))
 
@@ -195,12 +238,16 @@ class Problem(Unpicklable):
     def refine(self, rtol: float = 1e-8) -> int:
         """Improve `u` to a relative energy error against the fine solution.
 
+        Args:
+            rtol: The error to reach.
+
         Returns:
             The number of iterations.
         """
         rtol = positive_number("rtol", rtol, 1.0)
         if not self._is_current():
-            data, self._query = self._data(), None
+            data = self._data()
+            self._query = None
             self._use(self._operator_now(), data[1], follow=True)
             if not self._solver.lagged:
                 self._warn_once(False)
@@ -218,11 +265,12 @@ class Written(NamedTuple):
     L: Any
     bcs: list[fem.DirichletBC]
     compiler: Compiler
+    entity_maps: Any
 
 
 def written(problem: Problem) -> Written:
     """The arguments that a problem was made with."""
-    return Written(problem._written_load, problem._bcs, problem._compiler)  # noqa: SLF001
+    return problem._written  # noqa: SLF001
 
 
 def own_solver(problem: Problem) -> Solver:

@@ -17,6 +17,8 @@ from .sources import concentrated_part, needs_local_solves
 # follow. They are fitted with tests/loops.py, where undamped waves set the upper one.
 _LOOP_SHARE = 0.3
 _LOOP_LIMITS = (1e-3, 0.02)
+# The most steps that are taken beyond the tolerance, to get below that upper limit.
+_LOOP_STEPS = 3
 # A warm start with a larger error is of another load, and the coarse space may do better.
 _UNRELATED = 0.3
 # Above this relative error from rounding, a solution means nothing.
@@ -67,6 +69,10 @@ def _solve_in_loop(query: Query, tol: float, history: History) -> tuple[Iteratio
     iteration.run(lambda: iteration.has_reached(tol), f"tol = {tol:g}")
     needed = iteration.steps
     if not needed and not iteration.has_reached(goal):
+        iteration.step()
+    # With lagged factors, further steps would gain too little.
+    most = needed + _LOOP_STEPS * (not query.solver.is_approximate)
+    while iteration.steps < most and not iteration.has_reached(tol * _LOOP_LIMITS[1]):
         iteration.step()
     unchanged = iteration.solution is start
     history.add(operator, coordinates, None if unchanged else iteration.solution - start)

@@ -12,6 +12,7 @@ import numpy as np
 from ..fine.matrices import diagonal_of
 from ..parallel import anywhere, as_vec, dot, multiply, total
 from ..runtime import timed
+from ..space.row_window import multiply_columns
 
 DEFAULT_PREFIX = "gmsfem_coarse_"
 _EXACT = ("cholesky", "lu", "qr", "redundant", "svd", "telescope")
@@ -19,6 +20,12 @@ _EXACT = ("cholesky", "lu", "qr", "redundant", "svd", "telescope")
 _SHIFTS = (0.0, 1e-13, 1e-11, 1e-9)
 # The backward error of a solution that counts as exact.
 _ROUNDING = 1e-11
+# An eigenvalue of the matrix over its diagonal that is below this is rounding.
+_NULL_EIGENVALUE = 1e-14
+# Iterative refinement ends after so many rounds, or when a round's energy fails to fall to this
+# share of the one before.
+_MOST_REFINEMENTS = 20
+_SLOWEST_REFINEMENT = 0.7
 _REASONS = {
     value: name for name, value in vars(PETSc.KSP.ConvergedReason).items() if name.isupper()
 }
@@ -54,12 +61,19 @@ class CoarseOptions:
 class CoarseSolver:
     """MUMPS, unless the options say otherwise. Whatever they choose, its accuracy is measured.
 
+    Args:
+        comm: The ranks.
+        options: The user's PETSc options.
+        symmetric: Whether the matrices will be symmetric.
+
     Attributes:
         insist: Solve to rounding even if the options ask for less.
     """
 
     def __init__(self, comm: MPI.Intracomm, options: CoarseOptions, symmetric: bool = True) -> None:
-        self._comm, self._options, self._symmetric = comm, options, symmetric
+        self._comm = comm
+        self._options = options
+        self._symmetric = symmetric
         self._level = 0
         self._solver: Any = None
         self._tight = self._direct = self._exact = True
@@ -71,6 +85,7 @@ class CoarseSolver:
         return self._tight or self.insist
 
     def _create(self) -> PETSc.KSP:
+        """A PETSc solver with the user's options, which must be in the database now."""
         solver = PETSc.KSP().create(self._comm)
         solver.setOptionsPrefix(self._options.prefix)
         default = "cholesky" if self._symmetric else "lu"
@@ -94,7 +109,9 @@ class CoarseSolver:
         return solver
 
     def _attempt(self) -> bool:
-        matrix, shift = self._matrix, _SHIFTS[self._level]
+        """Factorize with the present shift of the diagonal, and say whether that is regular."""
+        matrix = self._matrix
+        shift = _SHIFTS[self._level]
         diagonal = self._diagonal = diagonal_of(matrix)
         if self._solver is None:
             self._solver = self._create()
@@ -106,7 +123,8 @@ class CoarseSolver:
         factored.setOption(PETSc.Mat.Option.SPD, self._symmetric)
         self._solver.setOperators(factored if self._direct else matrix, factored)
         self._solver.setUp()
-        factor, self._exact = self._solver.getPC(), False
+        factor = self._solver.getPC()
+        self._exact = False
         if anywhere(self._comm, factor.getFailedReason()):
             return False
         if factor.getType() not in _EXACT:
@@ -124,12 +142,14 @@ class CoarseSolver:
             with as_vec(load, self._comm) as b, as_vec(probe, self._comm) as x:
                 factor.apply(b, x)
         self._exact = self._direct and self._backward_error(load, probe)[0] <= 0.1 * _ROUNDING
-        return dot(self._comm, probe, diagonal * probe) < 1e28
+        return dot(self._comm, probe, diagonal * probe) < _NULL_EIGENVALUE**-2
 
     def _backward_error(self, loads: np.ndarray, found: np.ndarray) -> tuple[float, np.ndarray]:
-        """The largest of a vector or of any column, and the residuals."""
-        images = [multiply(self._matrix, x) for x in np.atleast_2d(found.T)]
-        residuals = loads - np.array(images).T.reshape(loads.shape)
+        """The largest backward error of some solutions of the coarse system, and their residuals."""
+        if loads.ndim == 1:
+            residuals = loads - multiply(self._matrix, found)
+        else:
+            residuals = loads - multiply_columns(self._comm, self._matrix, found)
         parts = (residuals, loads, (found.T * self._diagonal).T)
         left, *sizes = total(self._comm, [np.sum(x**2, axis=0) for x in parts])
         return float(np.sqrt(np.max(left / np.maximum(sum(sizes), 1e-300)))), residuals
@@ -153,7 +173,9 @@ class CoarseSolver:
         self._solver = None
 
     def _solve_once(self, loads: np.ndarray) -> np.ndarray:
-        solver, result = self._solver, np.zeros(loads.shape, order="F")
+        """Apply the PETSc solver to a vector or to columns, with no refinement."""
+        solver = self._solver
+        result = np.zeros(loads.shape, order="F")
         if loads.ndim == 1:
             with (
                 as_vec(np.ascontiguousarray(loads), self._comm) as b,
@@ -179,7 +201,7 @@ class CoarseSolver:
         return result
 
     def invert(self, loads: np.ndarray) -> np.ndarray:
-        """Like `solve`, but linear in the loads even for a singular matrix: any shift stays."""
+        """Solve in a way that is linear in the loads even for a singular matrix: any shift stays."""
         return self._solve_once(loads) if self._level and self._direct else self.solve(loads)
 
     def solve(self, loads: np.ndarray) -> np.ndarray:
@@ -191,14 +213,17 @@ class CoarseSolver:
             return result
         # Refinement takes out a shift, wherever the matrix is not singular, and any inexactness.
         energies = total(self._comm, np.abs(np.sum(result * loads, axis=0)))
-        previous, (error, residuals) = np.inf, self._backward_error(loads, result)
-        for _ in range(20 if error > _ROUNDING or (self._level and self._direct) else 0):
+        previous = np.inf
+        error, residuals = self._backward_error(loads, result)
+        inexact = error > _ROUNDING or (self._level and self._direct)
+        for _ in range(_MOST_REFINEMENTS if inexact else 0):
             change = self._solve_once(residuals)
             gains = total(self._comm, np.sum(change * residuals, axis=0))
             gain = np.max(np.abs(gains) / np.where(energies > 0, energies, 1.0))
-            if not gain <= 0.7 * previous:
+            if not gain <= _SLOWEST_REFINEMENT * previous:
                 break
-            result, previous = result + change, gain
+            result = result + change
+            previous = gain
             error, residuals = self._backward_error(loads, result)
             if gain < 1e-20:
                 break

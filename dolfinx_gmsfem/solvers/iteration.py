@@ -172,7 +172,9 @@ class Iteration:
 
     def _is_exact(self) -> bool:
         updates = self._update_energies
-        return bool(updates) and updates[-1] <= _NOISE**2 * self.energy
+        # A large penalty can put nearly all the energy outside the scale that errors are held to.
+        size = max(self.scale, _NOISE**2 * self.energy) if self._solver.estimator else self.energy
+        return bool(updates) and updates[-1] <= _NOISE**2 * size
 
     def has_reached(self, error: float) -> bool:
         """Whether the present relative error is surely below this one."""

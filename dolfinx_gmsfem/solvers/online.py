@@ -16,16 +16,21 @@ from ..space.offline import LeftOut, Offline
 
 
 class Reduction:
-    """Chooses modes in each block.
+    """The online stage: for each parameter, it chooses modes among each patch's functions.
+
+    Args:
+        offline: A parametric space that holds its small local matrices.
+        online: The user's rule for the modes.
 
     Attributes:
-        left_out: For the last parameter.
+        left_out: What the eigenvalues that were left out for the last parameter show.
     """
 
     def __init__(self, offline: Offline, online: Online) -> None:
         if not isinstance(online, Online):
             raise TypeError(f"online must be an Online, such as Online(modes=6), not {online!r}.")
-        self._offline, built = offline, eigenproblems(offline.method)
+        self._offline = offline
+        built = eigenproblems(offline.method)
         self._names = tuple(online.eigenproblem or built)
         self._selection = offline.selection
         if online.modes is not None or online.threshold is not None:
@@ -42,9 +47,21 @@ class Reduction:
         self.left_out = offline.left_out
 
     def _modes(self, block: Block, theta: np.ndarray, limits: Limits) -> tuple[np.ndarray, list]:
+        """The online modes of one patch.
+
+        Args:
+            block: Its offline functions.
+            theta: The weights of the terms.
+            limits: Which modes of each eigenproblem to keep.
+
+        Returns:
+            The modes in the coordinates of the block, and the least eigenvalue that each
+            eigenproblem left out.
+        """
         if not any(len(values) for values in block.eigenvalues):
             return np.eye(block.size), [np.inf] * len(limits)
-        modes, left_out = [], []
+        modes = []
+        left_out = []
         for name, limit in limits.items():
             sides = {side: np.tensordot(theta, block.small[side], 1) for side in name.split("/")}
             values, vectors = solve_named(
@@ -58,8 +75,10 @@ class Reduction:
 
     def __call__(self, theta: np.ndarray) -> PETSc.Mat:
         """The block-diagonal matrix from the online to the offline coefficients."""
-        blocks, basis = self._offline.blocks, self._offline.basis
-        comm, overlap_factor = basis.comm, basis.layout.overlap_factor
+        blocks = self._offline.blocks
+        basis = self._offline.basis
+        comm = basis.comm
+        overlap_factor = basis.layout.overlap_factor
         with shared_errors(comm), one_blas_thread():
             chosen = [
                 self._modes(block, theta, self._selection.limits(self._names, cover))

@@ -1,4 +1,4 @@
-"""The user's forms as they stand, and how far the modes of a space can be trusted for them."""
+"""The user's forms as they stand: the fine matrix, its null space and its local solves."""
 
 import dataclasses
 import functools
@@ -26,9 +26,14 @@ class Operator:
     """A weighted sum of terms. Vectors are arrays of owned entries, and members are collective.
 
     Attributes:
-        theta: The weights.
-        in_range: Whether they lie in the range that the space was trained for.
-        null_spaces: By the terms that are present, which is all that they depend on.
+        decomposition: The patches, and the terms that the space was built for.
+        terms: The assembled terms, which are others if a coefficient has changed since.
+        theta: Their weights.
+        in_range: Whether the weights lie in the range that the space was trained for.
+        null_spaces: The null spaces found so far, by which weights are not zero.
+        is_as_built: Whether ``terms`` are the very ones that the space was built for.
+        stale: Whether their values differ from those.
+        reactive: Whether the sum has a mass, reaction or Robin term.
     """
 
     decomposition: Decomposition
@@ -38,9 +43,13 @@ class Operator:
     null_spaces: dict[bytes, NullSpace] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
-        built, self.fine = self.decomposition, self.terms.fine
-        self.comm, self.training, self._layout = self.fine.comm, built.training, built.layout
-        self.is_as_built, nodes = self.terms is built.terms, self.fine.index_map.size_global
+        built = self.decomposition
+        self.fine = self.terms.fine
+        self.comm = self.fine.comm
+        self.training = built.training
+        self._layout = built.layout
+        self.is_as_built = self.terms is built.terms
+        nodes = self.fine.index_map.size_global
         self.stale = not self.terms.findings.matches(built.terms.findings.fingerprint, nodes)
         self.reactive = bool(np.any(self.terms.reactive & (self.theta != 0)))
         self._matrix = self.terms.matrices[0] if self.theta.tolist() == [1.0] else None
@@ -53,9 +62,8 @@ class Operator:
     def with_forms(self, forms: Forms) -> "Operator":
         """The operator of other forms, or of new values of the coefficients."""
         # With parameters, each one is checked when it comes.
-        plain, same = not self.decomposition.theta, forms is self.terms.forms
-        before = self.terms.findings if plain and same and not forms.facets else None
-        terms = AffineOperator(self.fine, forms, {"a": self.theta} if plain else {}, before)
+        positive = {} if self.decomposition.theta else {"a": self.theta}
+        terms = AffineOperator(self.fine, forms, positive, before=self.terms if positive else None)
         return Operator(self.decomposition, terms, self.theta, self.in_range)
 
     def as_now(self) -> "Operator":
@@ -70,7 +78,8 @@ class Operator:
 
     def at(self, mu: Any) -> "Operator":
         """The operator of a parameter, if the form is positive for it."""
-        comm, training = self.comm, self.training
+        comm = self.comm
+        training = self.training
         with shared_errors(comm):
             theta = weights_of(self.decomposition.theta, mu, len(training.sizes))
         if anywhere(comm, not np.array_equal(theta, comm.bcast(theta))):
@@ -88,7 +97,7 @@ class Operator:
 
     @functools.cached_property
     def null_space(self) -> NullSpace:
-        """The motions that nothing holds."""
+        """The constants and rigid-body modes that nothing holds."""
         present = (self.theta != 0).tobytes()
         if present not in self.null_spaces:
             rigid_modes = self.terms.null_vectors(self.theta, self._layout.fixed)
@@ -97,7 +106,7 @@ class Operator:
 
     @functools.cached_property
     def levels(self) -> Levels:
-        """The motions that only a mass, reaction or Robin term resists."""
+        """The constants and rigid-body modes that only a mass, reaction or Robin term resists."""
         return Levels(self.terms, self.theta, self._layout.fixed)
 
     @functools.cached_property
@@ -117,7 +126,7 @@ class Operator:
 
     @functools.cached_property
     def schwarz(self) -> SchwarzOperator:
-        """The local solves."""
+        """The local solves with this operator on the patches."""
         if self.is_as_built and self.theta.tolist() == [1.0]:
             return self.decomposition.schwarz
         return SchwarzOperator(self._layout, self.matrix)

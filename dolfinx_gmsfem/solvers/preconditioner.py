@@ -28,24 +28,30 @@ def _noise(size: int, rank: int) -> np.ndarray:
 
 
 def _is_symmetric(matrix: PETSc.Mat) -> bool:
-    """Row by row, so that the large entries of a channel hide nothing."""
-    comm, diagonal = matrix.comm.tompi4py(), np.abs(diagonal_of(matrix))
+    """Whether a matrix is symmetric, row by row, so that a channel's large entries hide nothing."""
+    comm = matrix.comm.tompi4py()
+    diagonal = np.abs(diagonal_of(matrix))
     probe = _noise(len(diagonal), comm.rank)
     gaps = multiply(matrix, probe) - multiply(matrix, probe, transpose=True)
     return not anywhere(comm, np.any(np.abs(gaps) > 1e-9 * diagonal))
 
 
 class _TwoLevel:
-    """The method for one matrix, which nobody else may change. Construction is collective."""
+    """The two-level preconditioner of one matrix, which nobody else may change. All is collective.
+
+    Where it contracts, it is restricted additive Schwarz, a coarse correction, and the transpose
+    of the first. Otherwise it is additive Schwarz between two coarse corrections.
+    """
 
     def __init__(self, offline: Offline, matrix: PETSc.Mat) -> None:
-        self.matrix, self._basis, layout = matrix, offline.basis, offline.layout
-        self._comm, self._fixed, self._diagonal = (
-            layout.comm,
-            layout.fixed_dofs,
-            diagonal_of(matrix),
-        )
-        self._symmetric, fine = _is_symmetric(matrix), layout.fine.as_now()
+        self.matrix = matrix
+        self._basis = offline.basis
+        layout = offline.layout
+        self._comm = layout.comm
+        self._fixed = layout.fixed_dofs
+        self._diagonal = diagonal_of(matrix)
+        self._symmetric = _is_symmetric(matrix)
+        fine = layout.fine.as_now()
         self._schwarz = SchwarzOperator(layout, matrix, self._symmetric)
         self._solver = CoarseSolver(self._comm, CoarseOptions(), self._symmetric)
         self._solver.factorize(self._basis.project_any(matrix))
@@ -61,7 +67,8 @@ class _TwoLevel:
         """Whether the method shrinks every error, as it must to be positive. By power iteration."""
         sizes = np.abs(self._diagonal)
         error = _noise(len(sizes), self._comm.rank) / np.sqrt(np.where(sizes > 0, sizes, 1.0))
-        image, left = self._times(error), 1.0
+        image = self._times(error)
+        left = 1.0
         energy = abs(dot(self._comm, error, image))
         # A channel's mode can hold as little as this of the noise.
         while left > 1e-18 and energy > 0:
@@ -78,7 +85,8 @@ class _TwoLevel:
         return self._null_space.centred(self._basis.prolong(coefficients))
 
     def __call__(self, residual: np.ndarray) -> np.ndarray:
-        residual, schwarz = self._null_space.balanced(residual), self._schwarz
+        residual = self._null_space.balanced(residual)
+        schwarz = self._schwarz
         stages = [self._coarse, schwarz.additive, self._coarse]
         if self._weighted:
             stages = [schwarz.weighted, self._coarse, schwarz.transposed][: 2 + self._symmetric]
@@ -90,20 +98,23 @@ class _TwoLevel:
 
 
 class _Context:
-    """What PETSc calls.
+    """The Python context of the PETSc preconditioner.
 
     Args:
+        offline: The space.
         chose_cg: Whether the solver is CG by our choice, and not by the user's.
     """
 
     def __init__(self, offline: Offline, chose_cg: bool) -> None:
-        self._offline, self._chose_cg = offline, chose_cg
+        self._offline = offline
+        self._chose_cg = chose_cg
         self._method: _TwoLevel | None = None
 
     @exclusive
     def setUp(self, pc: PETSc.PC) -> None:
         """The matrix may have changed. A copy is kept, since the user may reuse this set-up."""
-        given, comm = pc.getOperators()[1], self._offline.basis.comm
+        given = pc.getOperators()[1]
+        comm = self._offline.basis.comm
         _check_size(self._offline, given)
         matrix = copied(given, comm)
         if self._method is None or not matrix.equal(self._method.matrix):
@@ -115,7 +126,8 @@ class _Context:
 
     def preSolve(self, pc: PETSc.PC, ksp: PETSc.KSP, b: PETSc.Vec, x: PETSc.Vec) -> None:
         """CG and its kin can report success on a matrix that is not symmetric, and be wrong."""
-        matrix, kind = ksp.getOperators()[0], ksp.getType()
+        matrix = ksp.getOperators()[0]
+        kind = ksp.getType()
         if kind in _NEED_SYMMETRY and "aij" in matrix.getType() and not _is_symmetric(matrix):
             if not self._chose_cg:
                 warn(f"The matrix of ksp is not symmetric, so gmres takes the place of {kind}.")
@@ -124,7 +136,7 @@ class _Context:
 
     @exclusive
     def apply(self, pc: PETSc.PC, x: PETSc.Vec, y: PETSc.Vec) -> None:
-        """Precondition x into y."""
+        """Precondition x into y. The signature is PETSc's."""
         assert self._method is not None
         y.array[:] = self._method(x.array_r.copy())
 

@@ -52,7 +52,8 @@ def reference_probes(offline: Offline, prepare: Callable[[], tuple]) -> Probes |
     shared = _OPERATORS.setdefault(offline.decomposition, _OfOperator())
     own = _SPACES.setdefault(offline, _OfSpace())
     if shared.probes is None and not own.failed_to_contract:
-        noise, offline.decomposition.noise = offline.decomposition.noise, None
+        noise = offline.decomposition.noise
+        offline.decomposition.noise = None
         operator, correction = prepare()
         shared.probes = create_probes(operator, correction, noise)
         own.failed_to_contract = shared.probes is None

@@ -24,36 +24,56 @@ from .tiles import Tiles
 def _product(
     images: np.ndarray, rows: np.ndarray, block: np.ndarray, on_subdomains: bool
 ) -> np.ndarray:
-    """Some rows of the images, transposed, times a block. Subdomains share only a few of them."""
+    """One block of the coarse matrix: the energy products of two patches' functions.
+
+    Args:
+        images: A times the functions of the first patch, on its dofs, and then a row of zeros.
+        rows: The row of ``images`` for each dof of the second patch's support.
+        block: The functions of the second patch on its support.
+        on_subdomains: Whether the supports share only a few dofs, so that it pays to pick them.
+    """
     if on_subdomains and 2 * len(shared := np.flatnonzero(rows < len(images) - 1)) < len(rows):
-        rows, block = rows.take(shared), block.take(shared, axis=0)
+        rows = rows.take(shared)
+        block = block.take(shared, axis=0)
     return images.take(rows, axis=0).T @ block
 
 
 def _within(
     marked: np.ndarray, dofs: np.ndarray, values: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
-    """The rows of a block at marked dofs."""
+    """The dofs of a support that are marked, and the rows of its functions' values there."""
     kept = marked.take(dofs)
     return (dofs, values) if kept.all() else (dofs[kept], values[kept])
 
 
 class Basis:
-    """Coarse unknowns are numbered by rank, then by vertex. Construction is collective.
+    """The basis functions of all ranks. Construction and methods are collective.
+
+    Coarse unknowns are numbered by rank, and then by vertex.
+
+    Args:
+        layout: This rank's patches.
+        blocks: The functions of each.
 
     Attributes:
         sizes: The number of functions of each vertex.
         starts: The first coarse unknown of each vertex.
+        vertices: The vertex of each of this rank's patches.
+        dim: The number of coarse unknowns.
+        owned_size: How many of them are on this rank.
     """
 
     def __init__(self, layout: Layout, blocks: list[Block]) -> None:
-        self.layout, self.blocks, self.comm = layout, blocks, layout.comm
+        self.layout = layout
+        self.blocks = blocks
+        self.comm = layout.comm
         self.vertices = np.array([patch.vertex for patch in layout.patches], dtype=np.int64)
         self.sizes = self.by_vertex([block.size for block in blocks]).astype(np.int64)
         order = np.argsort(layout.owners, kind="stable")
         self.starts = np.empty_like(self.sizes)
         self.starts[order] = offsets(self.sizes[order])[:-1]
-        self.dim, self.owned_size = int(self.sizes.sum()), int(self.sizes[self.vertices].sum())
+        self.dim = int(self.sizes.sum())
+        self.owned_size = int(self.sizes[self.vertices].sum())
 
     def by_vertex(self, values: list | np.ndarray) -> np.ndarray:
         """A value for each patch of each rank, as one array over the vertices."""
@@ -64,7 +84,8 @@ class Basis:
     @functools.cached_property
     def prolongation(self) -> PETSc.Mat:
         """P, with empty rows at the Dirichlet dofs."""
-        layout, owned = self.layout, self.layout.fine.owned_size
+        layout = self.layout
+        owned = self.layout.fine.owned_size
         counts = np.zeros(len(layout.global_dofs))
         for patch, block in zip(layout.patches, self.blocks, strict=True):
             counts[layout.dofs(patch.support)] += block.size
@@ -128,7 +149,8 @@ class Basis:
 
     def _with_neighbours(self) -> dict[int, tuple[np.ndarray, np.ndarray]]:
         """The halo dofs and the values of each block that touches this rank's blocks."""
-        layout, comm = self.layout, self.comm
+        layout = self.layout
+        comm = self.comm
         blocks, parcels = {}, [[] for _ in range(comm.size)]  # type: ignore[var-annotated]
         for patch, block, near in zip(layout.patches, self.blocks, layout.neighbours, strict=True):
             dofs = layout.dofs(patch.support)
@@ -152,7 +174,7 @@ class Basis:
         return result if gap <= 1e-20 * size else matrix.ptap(self.prolongation)
 
     def project_terms(self, matrices: list[PETSc.Mat]) -> list[PETSc.Mat]:
-        """The `project` of each term of a sum, with entries only where the term is not zero."""
+        """P^T A P for each term A of a sum, with entries only where that term is not zero."""
         if len(matrices) == 1:
             return [self.project(matrices[0])]
         reached = (self.layout.window.read(np.diff(rows_of(x)[0])) > 0 for x in matrices)
@@ -170,18 +192,24 @@ class Basis:
         P is dense on each support, so dense products are several times faster than PETSc's own.
 
         Args:
+            matrix: The fine matrix A.
             known: By the index of a patch, the values of its rows, if they need no computing.
             reached: Marks the halo dofs whose rows are not empty. Other vertices get no entries.
         """
-        layout, blocks, present = self.layout, self._with_neighbours(), self.sizes >= 0
+        layout = self.layout
+        blocks = self._with_neighbours()
+        present = self.sizes >= 0
         if reached is not None:
             present = self.by_vertex([reached[blocks[k][0]].any() for k in self.vertices]) > 0
             blocks = {k: _within(reached, *block) for k, block in blocks.items()}
         local = HaloMatrix(layout, matrix)
-        lengths, columns, values = [], [np.empty(0, dtype=PETSc.IntType)], [np.empty(0)]
+        lengths = []
+        columns = [np.empty(0, dtype=PETSc.IntType)]
+        values = [np.empty(0)]
         with one_blas_thread():
             for index, patch in enumerate(layout.patches):
-                (support, block), near = blocks[patch.vertex], layout.neighbours[index]
+                support, block = blocks[patch.vertex]
+                near = layout.neighbours[index]
                 near = near[present[near] & present[patch.vertex]]
                 near = near[np.argsort(self.starts[near])]
                 row = ranges(self.starts[near], self.sizes[near]).astype(PETSc.IntType)

@@ -1,4 +1,4 @@
-"""The offline stage."""
+"""The offline stage: from a form to a multiscale space."""
 
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -55,7 +55,15 @@ def checked_method(method: Any, progress: Any) -> Method:
 def check_masses(
     fine: FineNodes, masses: Sequence[Any], method: Method, weights: dict, listed: bool
 ) -> None:
-    """Check the argument ``mass`` against the method, and warn of a method that fails."""
+    """Check the argument ``mass`` against the method, and warn of a method that fails.
+
+    Args:
+        fine: The fine space.
+        masses: The terms of the form S, if any.
+        method: The variant of the method.
+        weights: The weights of the sums that must be semi-definite, by their names in messages.
+        listed: Whether the user gave the terms as a list.
+    """
     if not masses and matrix_names(method) & {"S", "S+"}:
         raise ValueError(
             "This method needs the form S. Pass mass=kappa * u * v * dx"
@@ -75,7 +83,8 @@ def check_masses(
 
 
 def _refuse_large_patches(layout: Layout, method: Method, limits: Limits) -> None:
-    kind, ranks = sampler(method), ranks_on_machine(layout.comm)
+    kind = sampler(method)
+    ranks = ranks_on_machine(layout.comm)
     with shared_errors(layout.comm):
         for patch in layout.patches:
             held = patch.shape.artificial
@@ -97,8 +106,22 @@ def build_blocks(
     values: np.ndarray,
     progress: bool | None,
 ) -> list[Block]:
-    """Run ``work`` on the named matrices of some patches, and lift Dirichlet values on the way."""
-    layout, method = decomposition.layout, decomposition.method
+    """Build the basis functions of some patches, and lift Dirichlet values on the way. Collective.
+
+    Args:
+        decomposition: The patches.
+        selection: Which modes to keep.
+        indices: The patches of this rank that are to be built.
+        names: The local matrices that ``work`` needs, such as ``"A+"``.
+        work: Gives the functions of a patch, from its index, its matrices and its limits on modes.
+        values: The present values on the owned Dirichlet dofs.
+        progress: Whether to show a bar. None leaves that to the terminal.
+
+    Returns:
+        A block for each patch of this rank, or None for those that were not asked for.
+    """
+    layout = decomposition.layout
+    method = decomposition.method
     limits = patch_limits(layout, method, selection, parametric=decomposition.theta is not None)
     patches = decomposition.assembler.patches(indices, assembled_names(method, names))
     lift = decomposition.lift.during_build(decomposition.terms, values)
@@ -124,8 +147,19 @@ def build_space(
     conditions: list,
     progress: bool | None,
 ) -> MultiscaleSpace:
-    """Check that the patches are feasible, and make a space of the `build_blocks` of all."""
-    layout, method, terms = decomposition.layout, decomposition.method, decomposition.terms
+    """Check that the patches fit in memory, and build a space on all of them. Collective.
+
+    Args:
+        decomposition: The patches.
+        selection: Which modes to keep.
+        names: The local matrices that ``work`` needs, such as ``"A+"``.
+        work: Gives the functions of a patch, from its index, its matrices and its limits on modes.
+        conditions: The Dirichlet conditions, whose present values are lifted on the way.
+        progress: Whether to show a bar. None leaves that to the terminal.
+    """
+    layout = decomposition.layout
+    method = decomposition.method
+    terms = decomposition.terms
     _refuse_large_patches(layout, method, selection.limits(eigenproblems(method)))
     if selection.tol is not None:
         contrast = max(terms.diagonal(theta)[1] for theta in decomposition.training.spanning())
@@ -165,13 +199,14 @@ def multiscale_space(
             DOLFINx mesh that covers the domain, or cells per axis of its bounding box.
         bcs: The Dirichlet conditions. Their values may change later, but not their dofs.
         tol: The relative energy error to keep. With no ``modes`` or ``threshold``, 0.01.
-        modes: Or the number of modes a vertex.
-        threshold: Or the eigenvalue below which modes are kept. Infinity keeps all snapshots.
+        modes: In place of ``tol``, the number of modes on each patch.
+        threshold: In place of ``tol``, the eigenvalue below which modes are kept. Infinity keeps
+            all snapshots.
         mass: The form S, for methods that use it.
         method: The variant of the method.
         progress: Show a bar on rank 0. By default, on a terminal and for long builds only.
         form_compiler_options: Options of FFCx, as in DOLFINx. Problems inherit them.
-        jit_options: Options of the C compiler and its cache, likewise.
+        jit_options: Options of the C compiler and its cache. Problems inherit them too.
 
     Raises:
         TypeError: For an argument of another kind, such as a compiled form.
@@ -185,10 +220,14 @@ def multiscale_space(
     """
     chosen = checked_method(method, progress)
     selection = select(tol, modes, threshold, eigenproblems(chosen))
-    conditions, compiler = as_conditions(bcs), Compiler(form_compiler_options, jit_options)
-    fine, one = checked_nodes([a], ["a"], compiler), np.ones(1)
-    fixed, grid = fine.dirichlet_dofs(conditions), create_vertices(fine, coarse, chosen)
-    masses, names = [] if mass is None else [mass], matrix_names(chosen)
+    conditions = as_conditions(bcs)
+    compiler = Compiler(form_compiler_options, jit_options)
+    fine = checked_nodes([a], ["a"], compiler)
+    one = np.ones(1)
+    fixed = fine.dirichlet_dofs(conditions)
+    grid = create_vertices(fine, coarse, chosen)
+    masses = [] if mass is None else [mass]
+    names = matrix_names(chosen)
     check_masses(fine, masses, chosen, {"mass": one}, listed=False)
     # Drawing the probes' random vectors now saves a second pass over the cells.
     noise = EnergyNoise(fine, one) if selection.tol is not None and bounds_error(chosen) else None

@@ -1,7 +1,6 @@
-"""The checked problem and its matrices, cut into patches: what a space is built on."""
+"""The checked problem and its matrices, split into patches: what a space is built on."""
 
 import copy
-import functools
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -34,13 +33,27 @@ from .storage.coordinates import placed
 class Decomposition:
     """All that the spaces of one problem share. Construction is collective.
 
+    Args:
+        terms: The assembled terms of the form.
+        training: The weights of the terms that the space is to serve.
+        theta: Maps a parameter to those weights, if there are parameters.
+        grid: The coarse grid or the subdomains.
+        fixed: Marks the owned Dirichlet dofs.
+        method: The variant of the method.
+        masses: The terms of the form S, if the method needs it.
+        tol: The tolerance, on which the default oversampling depends.
+
     Attributes:
-        theta: Maps a parameter to the weights of the terms, if there are parameters.
-        fingerprint: That of the terms, on the coordinates that `fine` holds.
+        method: The variant of the method, with its oversampling filled in.
+        layout: This rank's patches.
+        assembler: Gives the matrices of each patch.
+        lift: Extends Dirichlet values into the domain.
+        fingerprint: Sums that identify the terms, on the coordinates that ``fine`` holds.
         noise: Random vectors for the probes, if they were drawn during assembly and are unused.
     """
 
     noise: EnergyNoise | None = None
+    _schwarz: SchwarzOperator | None = None
 
     @timed("build: patches")
     def __init__(
@@ -54,17 +67,21 @@ class Decomposition:
         masses: Sequence[ufl.Form] = (),
         tol: float | None = None,
     ) -> None:
-        fine, forms, self.fingerprint = terms.fine, terms.forms, terms.findings.fingerprint
-        self.fine, self.terms, self.training, self.theta = fine, terms, training, theta
+        fine = terms.fine
+        forms = terms.forms
+        self.fingerprint = terms.findings.fingerprint
+        self.fine = fine
+        self.terms = terms
+        self.training = training
+        self.theta = theta
         if isinstance(grid, CoarseGrid):
             method = with_oversampling(method, 2 if fine.V.mesh.topology.dim == 3 else 4)
             chi, masses = _on_grid(grid, terms, training.reference, method, masses)
         else:
-            method, chi = (
-                with_oversampling(method, grid.oversampling(tol, parametric=theta is not None)),
-                [grid.partition()],
-            )
-        self.method, data = method, {"boundary": fine.on_boundary()} if method.classic else {}
+            method = with_oversampling(method, grid.oversampling(tol, parametric=theta is not None))
+            chi = [grid.partition()]
+        self.method = method
+        data = {"boundary": fine.on_boundary()} if method.classic else {}
         if masses:
             names = term_names("mass", len(masses), theta is not None)
             forms = Forms(fine.compiler, [*forms.ufl, *masses], [*forms.names, *names])
@@ -80,11 +97,13 @@ class Decomposition:
         """The same patches for another coefficient.
 
         Args:
+            terms: The form with the new coefficient.
             scales: By index, the factor on each patch that has changed in no other way.
         """
         new = copy.copy(self)
         new.noise = None
-        new.terms, new.fingerprint = terms, terms.findings.fingerprint
+        new.terms = terms
+        new.fingerprint = terms.findings.fingerprint
         if terms.fine is not self.fine:
             # A loaded space knows its mesh by the saved coordinates.
             with placed(self.fine.V.mesh, self.fine.geometry):
@@ -92,24 +111,38 @@ class Decomposition:
         new.layout = self.layout.with_cell_data(terms.state.cells)
         new.assembler = Assembler(new.layout, terms.forms, 1, self.method.damping)
         new.lift = self.lift.renewed(new.layout, new.assembler, set(scales))
-        if "schwarz" in vars(self):
-            del new.schwarz
-            new.schwarz.inherit(self.schwarz, scales)
+        new._schwarz = None  # noqa: SLF001
+        if self._schwarz is not None:
+            new.schwarz.inherit(self._schwarz, scales)
         return new
 
-    @functools.cached_property
+    @property
     def schwarz(self) -> SchwarzOperator:
         """The local solves of a form without parameters, which all its problems share."""
-        return SchwarzOperator(self.layout, self.terms.matrices[0])
+        if self._schwarz is None:
+            self._schwarz = SchwarzOperator(self.layout, self.terms.matrices[0])
+        return self._schwarz
 
 
 def term_names(name: str, count: int, listed: bool) -> list[str]:
-    """What messages call each form of an argument."""
+    """What messages call each form of an argument.
+
+    Args:
+        name: The name of the argument.
+        count: How many forms it holds.
+        listed: Whether the user gave them as a list.
+    """
     return [f"{name}[{q}]" for q in range(count)] if listed else [name]
 
 
 def checked_nodes(forms: Sequence[Any], names: Sequence[str], compiler: Compiler) -> FineNodes:
-    """The space of some bilinear forms, if they and it are supported."""
+    """The fine space of some bilinear forms, if they and it are supported. Collective.
+
+    Args:
+        forms: The forms, as the user gave them.
+        names: What messages call each.
+        compiler: How to compile forms on that space.
+    """
     V = space_of(forms[0], names[0])
     check_element(V, names[0])
     for form, name in zip(forms, names, strict=True):
@@ -119,9 +152,12 @@ def checked_nodes(forms: Sequence[Any], names: Sequence[str], compiler: Compiler
 
 
 def _weighted(form: ufl.Form, weight: ufl.core.expr.Expr) -> ufl.Form:
-    weights = {"cell": weight, "exterior_facet": weight, "interior_facet": ufl.avg(weight)}
-    terms = form.integrals()
-    return ufl.Form([t.reconstruct(weights[t.integral_type()] * t.integrand()) for t in terms])
+    """The form with each integrand multiplied by a weight, which is averaged on interior facets."""
+    weighted = []
+    for term in form.integrals():
+        factor = ufl.avg(weight) if term.integral_type() == "interior_facet" else weight
+        weighted.append(term.reconstruct(factor * term.integrand()))
+    return ufl.Form(weighted)
 
 
 def _on_grid(
@@ -132,7 +168,8 @@ def _on_grid(
     masses: Sequence[ufl.Form],
 ) -> tuple[list[sparse.csr_array], Sequence[ufl.Form]]:
     """A method's partition of unity on a coarse grid, and its mass forms."""
-    fine, make = terms.fine, PARTITIONS[method.partition_of_unity].make
+    fine = terms.fine
+    make = PARTITIONS[method.partition_of_unity].make
     hats = hats_at_nodes(fine, grid)
     chi = make(fine, grid, hats, terms.combined(theta)) if make else hats.values[:, :, None]
     if masses and method.weight == "gradient":
@@ -145,7 +182,13 @@ def _on_grid(
 def create_vertices(
     fine: FineNodes, coarse: Any, method: Method
 ) -> CoarseGrid | SubdomainPartition:
-    """The coarse grid or the subdomains of the argument ``coarse``."""
+    """Make the coarse grid or the subdomains that the user asked for. Collective.
+
+    Args:
+        fine: The fine space.
+        coarse: The argument of that name: None, `Subdomains`, a mesh or cells per axis.
+        method: The variant of the method, some of which need a coarse grid.
+    """
     if not isinstance(coarse, Subdomains | None):
         return create_grid(fine, coarse)
     needs_grid = {

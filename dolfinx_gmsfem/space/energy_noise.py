@@ -109,7 +109,8 @@ class EnergyNoise:
         values, dofs, table_rows = map(np.concatenate, zip(*self._waiting, strict=True))
         self._waiting = []
         # Cells that are numbered together have dofs that are, so few rows are touched.
-        first, end = dofs.min(), dofs.max() + 1
+        first = dofs.min()
+        end = dofs.max() + 1
         sketch = sparse.coo_array(
             (values, (dofs - first, table_rows)), shape=(end - first, 2**_TABLE_BITS)
         )

@@ -17,13 +17,23 @@ _KEPT_SHARE = 1 / 16
 
 
 class Lift:
-    """The sum of chi times a local extension of the data, over the patches that see any."""
+    """Extends Dirichlet values: the sum of chi times a local extension, over the patches.
+
+    Args:
+        layout: This rank's patches.
+        assembler: Gives their matrices.
+        theta: The weights of the terms, for the energy that the local extensions minimize.
+        classic: Extend by a constant on each patch, as the paper does.
+    """
 
     def __init__(
         self, layout: Layout, assembler: Assembler, theta: np.ndarray, classic: bool
     ) -> None:
-        self._layout, self._assembler, self._theta = layout, assembler, theta
-        self._dofs, self._classic = layout.fixed_dofs, classic
+        self._layout = layout
+        self._assembler = assembler
+        self._theta = theta
+        self._dofs = layout.fixed_dofs
+        self._classic = classic
         fixed = layout.nodes["fixed"].any(axis=1)
         self._touching = [i for i, patch in enumerate(layout.patches) if fixed[patch.nodes].any()]
         self._kept: dict[int, Extension] = {}
@@ -33,14 +43,34 @@ class Lift:
         self._last: np.ndarray | None = None
 
     def renewed(self, layout: Layout, assembler: Assembler, kept: set[int]) -> "Lift":
-        """That of a form which differs by a factor at most, on the kept patches."""
+        """The lift for a changed form, which reuses what still holds.
+
+        Args:
+            layout: The patches, with the new coefficients.
+            assembler: Gives their new matrices.
+            kept: The indices of the patches on which the form has changed by a factor at most.
+        """
         new = Lift(layout, assembler, self._theta, self._classic)
-        vars(new).update(
-            _rest=self._rest,
-            _parts={index: x for index, x in self._parts.items() if index in kept},
-            _kept={index: x for index, x in self._kept.items() if index in kept},
+        new.resume(
+            self._rest,
+            {index: part for index, part in self._parts.items() if index in kept},
+            {index: extension for index, extension in self._kept.items() if index in kept},
         )
         return new
+
+    def resume(
+        self, rest: np.ndarray | None, parts: dict[int, np.ndarray], kept: dict[int, Extension]
+    ) -> None:
+        """Take over the work of another lift.
+
+        Args:
+            rest: The boundary values that it lifted last, less their offset.
+            parts: By the index of a patch, its part of the lift of those values.
+            kept: By the index of a patch, the factorized extension operator.
+        """
+        self._rest = rest
+        self._parts = parts
+        self._kept = kept
 
     @functools.cached_property
     def _room(self) -> float:
@@ -48,6 +78,7 @@ class Lift:
         return _KEPT_SHARE * machine_memory() / ranks_on_machine(self._layout.comm)
 
     def _extensions(self, wanted: list[int], room: float) -> Iterator[tuple[int, Extension]]:
+        """The extension operators of some patches. New ones are kept, up to ``room`` bytes."""
         missing = [index for index in wanted if index not in self._kept]
         yield from [(index, self._kept[index]) for index in wanted if index in self._kept]
         used = sum(extension.factor.nbytes for extension in set(self._kept.values()))
@@ -55,13 +86,14 @@ class Lift:
         for index, data in self._assembler.patches(missing, {"A+"}):
             # Patches on the same cells come in a row, and share their values.
             if data.values is not values:
-                extension, values = Extension(data, self._theta), data.values
+                extension = Extension(data, self._theta)
+                values = data.values
                 used += extension.factor.nbytes
             if used < room:
                 self._kept[index] = extension
             yield index, extension
 
-    def _pieces(self, data: np.ndarray, room: float) -> Iterator[tuple[int, np.ndarray]]:
+    def _local_extensions(self, data: np.ndarray, room: float) -> Iterator[tuple[int, np.ndarray]]:
         """The local function of each patch that has no part yet, which chi is to multiply."""
         layout = self._layout
         wanted = [index for index in self._touching if index not in self._parts]
@@ -70,7 +102,8 @@ class Lift:
                 yield index, extension(data[layout.dofs(layout.patches[index].nodes)])
             return
         for index in wanted:
-            patch, bs = layout.patches[index], layout.block_size
+            patch = layout.patches[index]
+            bs = layout.block_size
             # The value at the vertex is that at the Dirichlet node where chi is largest.
             weights = layout.chi(patch).reshape(-1, bs) * layout.nodes["fixed"][patch.nodes]
             values = data.reshape(-1, bs)[patch.nodes[weights.argmax(axis=0)], np.arange(bs)]
@@ -79,34 +112,39 @@ class Lift:
     def _split(
         self, terms: AffineOperator, values: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray | None]:
-        """The motion nearest to some values, and what they have over it, unless that is nothing."""
+        """The constant or rigid-body mode nearest to boundary values, and the rest unless it is 0."""
         offset = terms.offset(self._dofs, values)
         rest = values - offset[self._dofs]
         varies = anywhere(self._layout.comm, np.any(np.abs(rest) > 1e-14 * np.abs(values)))
         return offset, rest if varies else None
 
     def _start(self, rest: np.ndarray) -> np.ndarray:
-        """Drop the parts of other values, and give these on the halo."""
+        """Forget the lift of any other boundary values, and return these on the halo."""
         if not self._holds(rest):
-            self._rest, self._parts, self._last = rest, {}, None
+            self._rest = rest
+            self._parts = {}
+            self._last = None
         values = np.zeros(len(self._layout.fixed))
         values[self._dofs] = rest
         return self._layout.window.read(values)
 
     def _holds(self, rest: np.ndarray) -> bool:
+        """Whether these are the boundary values that were lifted last."""
         return self._rest is not None and not anywhere(
             self._layout.comm, np.any(self._rest != rest)
         )
 
-    def _add(self, index: int, piece: np.ndarray) -> None:
-        layout, patch = self._layout, self._layout.patches[index]
-        self._parts[index] = (layout.chi(patch) * piece)[layout.dofs(patch.shape.support)]
+    def _add(self, index: int, extended: np.ndarray) -> None:
+        layout = self._layout
+        patch = self._layout.patches[index]
+        self._parts[index] = (layout.chi(patch) * extended)[layout.dofs(patch.shape.support)]
 
     def during_build(
         self, terms: AffineOperator, values: np.ndarray
     ) -> Callable[[int, PatchData], None]:
         """A function that lifts some values from patches as they pass, to save their assembly."""
-        layout, rest = self._layout, self._split(terms, values)[1]
+        layout = self._layout
+        rest = self._split(terms, values)[1]
         data = None if rest is None or self._classic else self._start(rest)
 
         def take(index: int, patch: PatchData) -> None:
@@ -117,8 +155,14 @@ class Lift:
         return take
 
     def __call__(self, terms: AffineOperator, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Split the lift of some values into a motion that has no energy, and the rest."""
-        (offset, rest), layout = self._split(terms, values), self._layout
+        """Lift the values on the owned Dirichlet dofs. Collective.
+
+        Returns:
+            The owned entries of two functions whose sum has those values: a constant or rigid-body
+            mode that has no energy in ``terms``, and the rest.
+        """
+        offset, rest = self._split(terms, values)
+        layout = self._layout
         if rest is None:
             return offset, np.zeros(len(offset))
         if self._last is None or not self._holds(rest):
@@ -126,8 +170,8 @@ class Lift:
             room = self._room if varies else 0
             data = self._start(rest)
             with shared_errors(layout.comm), one_blas_thread():
-                for index, piece in self._pieces(data, room):
-                    self._add(index, piece)
+                for index, extended in self._local_extensions(data, room):
+                    self._add(index, extended)
             data[:] = 0.0
             for index, part in self._parts.items():
                 data[layout.dofs(layout.patches[index].support)] += part

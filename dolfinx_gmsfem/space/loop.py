@@ -62,15 +62,19 @@ class _Tally:
     def __init__(self, comm: MPI.Intracomm) -> None:
         self._comm = comm
         self._request: MPI.Request | None = None
-        self._sent, self._sums = np.zeros(3, dtype=np.int64), np.zeros(3, dtype=np.int64)
-        self.done, self.over = 0, False
+        self._sent = np.zeros(3, dtype=np.int64)
+        self._sums = np.zeros(3, dtype=np.int64)
+        self.done = 0
+        self.over = False
 
     def update(self, done: int, failed: bool, finished: bool) -> None:
+        """Offer this rank's state, and take in the sums of any round that has ended."""
         if self._request is None:
             self._sent[:] = done, failed, finished
             self._request = self._comm.Iallreduce(self._sent, self._sums)
         if self._request.Test():
-            self._request, self.done = None, int(self._sums[0])
+            self._request = None
+            self.done = int(self._sums[0])
             # All ranks see the same sums, so all stop at the same round.
             self.over = bool(self._sums[1] or self._sums[2] == self._comm.size)
 
@@ -81,9 +85,21 @@ def for_each_patch(
     work: Callable[[int, PatchData], Any],
     progress: bool | None,
 ) -> list[Any]:
-    """The result of ``work`` for each patch. An error or Ctrl-C on one rank stops all at once."""
-    comm, results = layout.comm, [None] * len(layout.patches)
-    bar, tally = ProgressBar(comm, int(np.sum(layout.owners >= 0)), progress), _Tally(comm)
+    """Do some work on patches. An error or Ctrl-C on one rank stops all at once. Collective.
+
+    Args:
+        layout: This rank's patches.
+        patches: Yields the index and the matrices of those that are to be worked on.
+        work: Gives the result for such a pair.
+        progress: Whether to show a bar. None leaves that to the terminal.
+
+    Returns:
+        The result for each patch of the layout, or None for those that were not yielded.
+    """
+    comm = layout.comm
+    results = [None] * len(layout.patches)
+    bar = ProgressBar(comm, int(np.sum(layout.owners >= 0)), progress)
+    tally = _Tally(comm)
     error: BaseException | None = None
     done = 0
     try:

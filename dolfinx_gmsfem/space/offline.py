@@ -18,14 +18,22 @@ from .decomposition import Decomposition
 
 # For each eigenproblem that can tell: the scaled eigenvalue below which a mode is surely needed.
 _NEEDED = {DEFAULT_EIGENPROBLEM: 1.0, "A/S": 0.05, "A+/S": 0.05, "A+/S+": 0.05}
+# A row of the fine matrix sums to zero only to about this share of its diagonal entry.
+_ROUNDING = 3e-16
 
 
 class LeftOut:
     """What the first eigenvalues that each patch leaves out show. Construction is collective.
 
+    Args:
+        comm: The ranks.
+        names: The eigenproblems.
+        values: For each patch of this rank, the least eigenvalue left out of each eigenproblem.
+        blocks: The basis functions of those patches.
+
     Attributes:
-        lambda_star: The least of the first eigenproblem.
-        misses_modes: Whether on some patch they are those of high-contrast features.
+        lambda_star: The least eigenvalue that any patch leaves out of the first eigenproblem.
+        misses_modes: Whether some patch leaves out the mode of a high-contrast feature.
     """
 
     def __init__(self, comm: MPI.Intracomm, names: tuple, values: list, blocks: list) -> None:
@@ -58,7 +66,8 @@ def warn_if_beyond_precision(tol: float, contrast: float, floor: float = 0.0) ->
         contrast: The largest diagonal entry of the fine matrix over the least.
         floor: A sharper estimate, from a solution. One that rounding has ruined can hide it.
     """
-    if (floor := max(floor, 3e-16 * contrast)) > tol:
+    floor = max(floor, _ROUNDING * contrast)
+    if floor > tol:
         warn(
             f"Double precision cannot be trusted to deliver tol = {tol:g} at a contrast of "
             f"{contrast:.1g}: rounding in the fine matrix alone can cause an error of {floor:.1g}."
@@ -67,21 +76,35 @@ def warn_if_beyond_precision(tol: float, contrast: float, floor: float = 0.0) ->
 
 @dataclass(eq=False)
 class Offline:
-    """The blocks of a space, and what is derived from them on first use, collectively."""
+    """A multiscale space as the solvers see it. Construction is collective.
+
+    Attributes:
+        decomposition: The patches, and the form that they were built for.
+        selection: The rule that chose the modes.
+        blocks: The basis functions of each patch of this rank.
+        basis: The functions of all ranks together, as the prolongation.
+        left_out: What the eigenvalues that were left out show.
+    """
 
     decomposition: Decomposition
     selection: Selection
     blocks: list[Block]
 
     def __post_init__(self) -> None:
-        parts, blocks = self.decomposition, self.blocks
-        self.layout, self.lift, self.method = parts.layout, parts.lift, parts.method
-        self.fine, self.grid, self.tol = parts.fine, self.layout.grid, self.selection.tol
-        self.parametric, left_out = callable(parts.theta), [x.first_left_out() for x in blocks]
+        parts = self.decomposition
+        blocks = self.blocks
+        self.layout = parts.layout
+        self.lift = parts.lift
+        self.method = parts.method
+        self.fine = parts.fine
+        self.grid = self.layout.grid
+        self.tol = self.selection.tol
+        self.parametric = callable(parts.theta)
+        left_out = [x.first_left_out() for x in blocks]
         self.basis = Basis(self.layout, blocks)
         self.left_out = LeftOut(self.fine.comm, eigenproblems(self.method), left_out, blocks)
 
     @functools.cached_property
     def projections(self) -> list[PETSc.Mat]:
-        """The coarse matrix of each term."""
+        """The coarse matrix of each term. The first access is collective."""
         return self.basis.project_terms(self.decomposition.terms.matrices)

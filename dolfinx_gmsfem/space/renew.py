@@ -24,8 +24,12 @@ _UNCHANGED = 1e-12
 
 
 def can_renew(offline: Offline, terms: AffineOperator) -> bool:
-    """Whether chi and the patches still hold, and the form is all that the modes need."""
-    method, then = offline.method, offline.decomposition.terms.fine
+    """Whether a space can follow a change of its form by building some patches again.
+
+    The partition of unity and the mesh must be the same, and the modes must need no mass form.
+    """
+    method = offline.method
+    then = offline.decomposition.terms.fine
     plain = method.partition_of_unity == "linear" and matrix_names(method) <= {"A+", "B"}
     moved = terms.fine is not then and not np.array_equal(terms.fine.geometry, then.geometry)
     promises = offline.tol is not None and bounds_error(method) and not offline.parametric
@@ -35,15 +39,21 @@ def can_renew(offline: Offline, terms: AffineOperator) -> bool:
 class Change:
     """How some terms differ from those that a space was built for. Methods are collective.
 
+    Args:
+        offline: The space.
+        terms: The form with its new coefficient.
+
     Attributes:
         scale: The factor on the old form that comes nearest to the new one.
         spread: M / m, where the new form is between m and M times the old one on every cell.
         count: The number of patches that have changed by more than a factor.
-        share: That, over the number of all patches.
+        share: Their share of all patches.
     """
 
     def __init__(self, offline: Offline, terms: AffineOperator) -> None:
-        self._offline, self._terms, layout = offline, terms, offline.layout
+        self._offline = offline
+        self._terms = terms
+        layout = offline.layout
         bounds = layout.on_halo({"": cell_bounds(offline.decomposition.terms, terms)})[""]
         least, most = (column.take(layout.halo.rows) for column in bounds.T)
         lower = np.array([least.take(patch.cells).min() for patch in layout.patches])
@@ -58,7 +68,8 @@ class Change:
 
     def renewed(self, boundary: np.ndarray) -> Offline:
         """The space of the new terms, with the lift of these Dirichlet values at hand."""
-        old, method = self._offline, self._offline.method
+        old = self._offline
+        method = self._offline.method
         parts = old.decomposition.renewed(self._terms, self._scales)
         changed = [index for index in range(len(old.blocks)) if index not in self._scales]
 
@@ -74,8 +85,12 @@ class Change:
         return new
 
     def _kept_rows(self) -> dict[int, np.ndarray]:
-        """Those of the coarse matrix that no new block reaches. Scaling leaves them as they are."""
-        basis, layout = self._offline.basis, self._offline.layout
+        """By patch, the rows of the coarse matrix that no rebuilt patch reaches.
+
+        The functions are orthonormal in energy, so scaling the form leaves those rows as they are.
+        """
+        basis = self._offline.basis
+        layout = self._offline.layout
         new = basis.by_vertex([index not in self._scales for index in range(len(basis.blocks))])
         pointers, _, values = rows_of(self._offline.projections[0])
         ends = pointers[offsets(basis.sizes[basis.vertices])]

@@ -33,7 +33,8 @@ from .storage import records
 
 def matching_conditions(layout: Layout, bcs: Any) -> list[fem.DirichletBC]:
     """Check that some conditions fix the dofs that a space was built for."""
-    conditions, fine = as_conditions(bcs), layout.fine
+    conditions = as_conditions(bcs)
+    fine = layout.fine
     fixed = fine.dirichlet_dofs(conditions)
     if anywhere(fine.comm, not np.array_equal(fixed, layout.fixed)):
         now, then = total(fine.comm, [fixed.sum(), layout.fixed.sum()])
@@ -61,8 +62,11 @@ class MultiscaleSpace(Unpicklable):
     """
 
     def __init__(self, offline: Offline) -> None:
-        self._offline, self._basis = offline, offline.basis
-        self._layout, self._fine, self._grid = offline.layout, offline.fine, offline.grid
+        self._offline = offline
+        self._basis = offline.basis
+        self._layout = offline.layout
+        self._fine = offline.fine
+        self._grid = offline.grid
 
     @property
     def dim(self) -> int:
@@ -76,7 +80,7 @@ class MultiscaleSpace(Unpicklable):
 
     @property
     def tol(self) -> float | None:
-        """The relative energy error that solutions keep, if the space promises one."""
+        """The relative energy error that solves keep, or None for ``modes`` and ``threshold``."""
         return self._offline.tol
 
     @property
@@ -86,7 +90,11 @@ class MultiscaleSpace(Unpicklable):
 
     @property
     def prolongation(self) -> PETSc.Mat:
-        """P, with a row for each fine dof and `dim` columns. The first access is collective."""
+        """The matrix P, with a row for each fine dof and a column for each basis function.
+
+        It is zero on the Dirichlet dofs. The first access assembles it, which is collective and
+        takes memory of its own.
+        """
         return self._basis.prolongation
 
     @property
@@ -96,7 +104,7 @@ class MultiscaleSpace(Unpicklable):
 
     @property
     def counts(self) -> np.ndarray:
-        """The number of basis functions of each of `vertices`."""
+        """The number of basis functions on the patch of each of `vertices`."""
         return self._basis.sizes.copy()
 
     @functools.cached_property
@@ -108,13 +116,16 @@ class MultiscaleSpace(Unpicklable):
         """A space with a node for each vertex, and a component for each of its basis functions.
 
         It is P1 on a coarse grid. For subdomains it is DG0, on a small box about each vertex.
+        The components that a vertex does not use are zero.
         """
         return self._coarse[0]
 
     @functools.cached_property
     def _slots(self) -> Window:
         """Where this rank's coarse unknowns stand in a function of `coarse_space`."""
-        basis, dofmap, vertices = self._basis, self.coarse_space.dofmap, self._coarse[1]
+        basis = self._basis
+        dofmap = self.coarse_space.dofmap
+        vertices = self._coarse[1]
         nodes = np.zeros(len(basis.sizes), dtype=np.int64)
         nodes[vertices.ravel()] = dofmap.index_map.local_to_global(dofmap.list.ravel())
         nodes = total(basis.comm, nodes, MPI.MAX)[basis.vertices]
@@ -156,7 +167,8 @@ class MultiscaleSpace(Unpicklable):
     @exclusive
     def lift(self, bcs: Sequence[fem.DirichletBC]) -> fem.Function:
         """The function with these Dirichlet values to which solutions add P c."""
-        dofs, terms = self._layout.fixed_dofs, self._offline.decomposition.terms
+        dofs = self._layout.fixed_dofs
+        terms = self._offline.decomposition.terms
         values = self._fine.dirichlet_values(matching_conditions(self._layout, bcs), dofs)
         owned = np.add(*self._offline.lift(terms, values))
         owned[dofs] = values
@@ -165,14 +177,18 @@ class MultiscaleSpace(Unpicklable):
     def eigenvalues(self, vertex: Any, eigenproblem: str | None = None) -> np.ndarray:
         """The finite eigenvalues computed at a vertex, ascending, with some that were left out.
 
+        There are none if its patch covers the whole mesh, and so has no artificial boundary.
+
         Args:
             vertex: An index or a point.
             eigenproblem: Which of the method's eigenproblems. By default, the first.
         """
-        layout, names = self._layout, eigenproblems(self.method)
+        layout = self._layout
+        names = eigenproblems(self.method)
         if eigenproblem not in (None, *names):
             raise ValueError(f"eigenproblem must be one of {names}, not {eigenproblem!r}.")
-        vertex, which = self._grid.vertex(vertex), names.index(eigenproblem or names[0])
+        vertex = self._grid.vertex(vertex)
+        which = names.index(eigenproblem or names[0])
         if layout.owners[vertex] < 0:
             return np.empty(0)
         index = layout.patch_index(vertex)
@@ -182,21 +198,36 @@ class MultiscaleSpace(Unpicklable):
 
     @exclusive
     def basis_function(self, vertex: Any, k: int) -> fem.Function:
-        """The basis function ``k`` of a vertex: modes come first, then the source modes."""
-        layout, basis = self._layout, self._basis
+        """A column of P, as a fine function.
+
+        It is the partition of unity function times a mode, made orthonormal in energy to those
+        before it. The modes of the eigenproblem come first, and then the source modes.
+
+        Args:
+            vertex: An index or a point.
+            k: The number of the function among those of that vertex.
+        """
+        layout = self._layout
+        basis = self._basis
         vertex = self._grid.vertex(vertex)
         if whole_number("k", k, 0) >= basis.sizes[vertex]:
             raise ValueError(
                 f"k must be below {basis.sizes[vertex]}, the number of basis functions of "
                 f"vertex {vertex}, not {k}."
             )
-        values, index = np.zeros(len(layout.global_dofs)), layout.patch_index(vertex)
+        values = np.zeros(len(layout.global_dofs))
+        index = layout.patch_index(vertex)
         if index is not None:
             values[layout.dofs(layout.patches[index].support)] = basis.blocks[index].values[:, k]
         return self._fine.function(layout.window.add(values), f"basis_{vertex}_{k}")
 
     def truncate(self, *, modes: Any = None, threshold: Any = None) -> "MultiscaleSpace":
-        """A subspace with fewer modes a vertex or a lower threshold, with no local solves."""
+        """A subspace with fewer modes, which takes no local solves. Give one of the arguments.
+
+        Args:
+            modes: The number of modes on each patch.
+            threshold: The eigenvalue below which modes are kept.
+        """
         if (modes is None) == (threshold is None):
             raise ValueError("Give one of modes and threshold.")
         if self._offline.parametric and self.tol is not None:

@@ -10,7 +10,7 @@ from ..runtime import one_blas_thread
 
 
 class Supports:
-    """This rank's columns of P as they are. All methods are collective.
+    """Multiplies by the prolongation P, one subdomain at a time. All methods are collective.
 
     Subdomains are large and hardly overlap, so `Tiles` would gain nothing for its copy of them.
     """
@@ -31,7 +31,7 @@ class Supports:
         )
 
     def prolong(self, coarse: np.ndarray) -> np.ndarray:
-        """P times a vector."""
+        """Multiply owned coarse coefficients by P."""
         self._coarse[:] = coarse
         with one_blas_thread():
             for values, result, given in self._parts:
@@ -39,7 +39,7 @@ class Supports:
         return self._window.add(self._fine)
 
     def restrict(self, fine: np.ndarray) -> np.ndarray:
-        """The transpose of P times a vector. A well costs only the blocks that it reaches."""
+        """Multiply owned fine entries by P^T. A well costs only the blocks that it reaches."""
         self._window.read(fine, out=self._fine)
         self._coarse[:] = 0.0
         with one_blas_thread():

@@ -24,8 +24,9 @@ def _tiling(layout: Layout) -> tuple[np.ndarray, np.ndarray]:
 
 
 class Tiles:
-    """This rank's columns of P as dense tiles. All methods are collective.
+    """Multiplies by the prolongation P of a coarse grid. All methods are collective.
 
+    A tile is the dense part of P on the dofs that lie under the same hat functions.
     A product is bound by memory. Tiles hold no index for each entry, and so take half the time of
     a sparse matrix. Tiles of one shape form a stack, which NumPy multiplies in one call.
     """
@@ -45,7 +46,8 @@ class Tiles:
         self._size = int(sizes.sum())
         self._columns = ranges(offsets(sizes)[vertices], sizes[vertices])
         self._window = Window(layout.comm, layout.fine.owned_size, layout.global_dofs[dofs])
-        self._fine, self._coarse = np.empty(len(dofs)), np.empty(len(self._columns))
+        self._fine = np.empty(len(dofs))
+        self._coarse = np.empty(len(self._columns))
         entries = self._entries(layout, blocks, dofs, widths[tiles[dofs]])
         self._stacks = self._stack(entries, np.column_stack([heights[order], widths[order]]))
 
@@ -53,7 +55,14 @@ class Tiles:
     def _entries(
         layout: Layout, blocks: list[Block], dofs: np.ndarray, lengths: np.ndarray
     ) -> np.ndarray:
-        """The rows of these dofs, one after another."""
+        """The entries of some rows of P, one row after another.
+
+        Args:
+            layout: This rank's patches.
+            blocks: Their functions.
+            dofs: The halo dofs of the rows.
+            lengths: The number of entries in each.
+        """
         starts = offsets(lengths)
         # Rows that are left out go to a spare one at the end.
         entries = np.empty(starts[-1] + max((block.size for block in blocks), default=0))
@@ -68,18 +77,23 @@ class Tiles:
 
     def _stack(self, entries: np.ndarray, shapes: np.ndarray) -> list[tuple]:
         """For each shape of tile: its entries, and its parts of the two work vectors."""
-        stacks, row, column, entry = [], 0, 0, 0
+        stacks = []
+        row = 0
+        column = 0
+        entry = 0
         for (height, width), same in itertools.groupby(shapes.tolist()):
             count = len(list(same))
             tiles = entries[entry : entry + count * height * width].reshape(count, height, width)
             fine = self._fine[row : row + count * height].reshape(count, height, 1)
             coarse = self._coarse[column : column + count * width].reshape(count, width, 1)
             stacks.append((tiles, fine, coarse))
-            row, column, entry = row + fine.size, column + coarse.size, entry + tiles.size
+            row = row + fine.size
+            column = column + coarse.size
+            entry = entry + tiles.size
         return stacks
 
     def prolong(self, coarse: np.ndarray) -> np.ndarray:
-        """P times a vector."""
+        """Multiply owned coarse coefficients by P."""
         self._coarse[:] = coarse[self._columns]
         with one_blas_thread():
             for tiles, result, given in self._stacks:
@@ -87,7 +101,7 @@ class Tiles:
         return self._window.add(self._fine)
 
     def restrict(self, fine: np.ndarray) -> np.ndarray:
-        """The transpose of P times a vector."""
+        """Multiply owned fine entries by P^T."""
         self._window.read(fine, out=self._fine)
         with one_blas_thread():
             for tiles, given, result in self._stacks:

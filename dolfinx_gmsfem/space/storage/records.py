@@ -21,6 +21,7 @@ _KINDS = {kind.__name__: kind for kind in (*SAMPLERS, CoarseLayers, Method)}
 
 
 def _describe(value: Any) -> Any:
+    """A method, or one of its options, as plain data for JSON."""
     if dataclasses.is_dataclass(value):
         fields = {f.name: _describe(getattr(value, f.name)) for f in dataclasses.fields(value)}
         return {"kind": type(value).__name__, **fields}
@@ -53,7 +54,9 @@ def _order_and_keys(layout: Layout, patch: Patch) -> tuple[np.ndarray, np.ndarra
 
 
 def _record(offline: Offline, index: int) -> Arrays:
-    layout, block = offline.layout, offline.blocks[index]
+    """The arrays that are saved for one patch of this rank."""
+    layout = offline.layout
+    block = offline.blocks[index]
     patch = layout.patches[index]
     inner, sums = _order_and_keys(layout, patch)
     return {
@@ -68,6 +71,7 @@ def _record(offline: Offline, index: int) -> Arrays:
 
 
 def _chunk(offline: Offline, indices: np.ndarray) -> Arrays:
+    """The records of some patches, with the arrays of each name joined."""
     records = [_record(offline, index) for index in indices]
     chunk = {"vertices": offline.basis.vertices[indices]}
     for name in records[0]:
@@ -83,9 +87,12 @@ def halo_columns(layout: Layout, columns: np.ndarray) -> np.ndarray:
 
 
 def save(offline: Offline, path: str | os.PathLike) -> None:
-    """Write a space. Collective."""
-    decomposition, blocks = offline.decomposition, offline.blocks
-    fine, layout, (entries, arrays) = offline.fine, offline.layout, offline.grid.saved()
+    """Write a space to one file, in the format of docs/saving.md. Collective."""
+    decomposition = offline.decomposition
+    blocks = offline.blocks
+    fine = offline.fine
+    layout = offline.layout
+    entries, arrays = offline.grid.saved()
     box = decomposition.training.box
     header = {
         "version": archive.VERSION,
@@ -121,7 +128,14 @@ def save(offline: Offline, path: str | os.PathLike) -> None:
 def read_records(
     read: Reader, header: dict[str, Any], problems: int, wanted: set[int]
 ) -> dict[int, Arrays]:
-    """The records of some vertices."""
+    """Read the saved arrays of some vertices, by vertex and then by name.
+
+    Args:
+        read: The open file.
+        header: Its header.
+        problems: The number of eigenproblems of its method.
+        wanted: The vertices of this rank.
+    """
     names = ["keys", "values", "coordinates", "kept", "balance"]
     names += [f"eigenvalues{k}" for k in range(problems)]
     names += [f"small_{name}" for name in header["small"]]

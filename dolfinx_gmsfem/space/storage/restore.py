@@ -28,6 +28,7 @@ _SHARED = ("fingerprint", "training", "reference")
 
 
 def _read_header(path: str | os.PathLike) -> dict[str, Any]:
+    """The header of a file and the arrays that all ranks need, if the file is whole."""
     with archive.reading(path) as read:
         header = read.header()
         if header["format"] != archive.FORMAT or not header["version"] >= 1:
@@ -52,7 +53,9 @@ def _read_header(path: str | os.PathLike) -> dict[str, Any]:
 
 
 def _compare(path: Any, saved: dict[str, Any], fine: FineNodes, fixed: np.ndarray) -> None:
-    element, box = records.describe_element(fine.V), np.array([fine.lower, fine.upper])
+    """Refuse a file that was saved for another element, mesh or set of Dirichlet dofs."""
+    element = records.describe_element(fine.V)
+    box = np.array([fine.lower, fine.upper])
     if saved["element"]["cell"] != element["cell"]:
         raise ValueError(f"{path} was saved for a different mesh, with other cells and elements.")
     if saved["element"] != element:
@@ -73,10 +76,11 @@ def _compare(path: Any, saved: dict[str, Any], fine: FineNodes, fixed: np.ndarra
 def _decomposition(
     path: Any, saved: dict, fine: FineNodes, forms: list, names: list, conditions: list, theta: Any
 ) -> Decomposition:
-    """The decomposition of some forms, if it is the saved one."""
+    """Assemble the user's forms and split them into the saved patches, if the file is theirs."""
     fixed = fine.dirichlet_dofs(conditions)
     _compare(path, saved, fine, fixed)
-    terms, thetas = AffineOperator(fine, Forms(fine.compiler, forms, names), {}), saved["training"]
+    terms = AffineOperator(fine, Forms(fine.compiler, forms, names), {})
+    thetas = saved["training"]
     if not terms.findings.matches(saved["fingerprint"], fine.index_map.size_global):
         raise ValueError(f"{path} was saved for a different coefficient or form than a.")
     positive = bool(terms.findings.semidefinite.all() and np.all(thetas >= 0))
@@ -86,6 +90,7 @@ def _decomposition(
 
 
 def _vertices(fine: FineNodes, saved: dict[str, Any]) -> CoarseGrid | SubdomainPartition:
+    """The saved coarse grid or subdomains, on the present ranks."""
     if "planes" in saved:
         return SubdomainPartition(fine, saved["planes"], saved["overlap"])
     points, cells, name, axes = (saved["coarse_" + x] for x in ("points", "cells", "cell", "axes"))
@@ -108,8 +113,8 @@ def load_space(
         a: The form that the space was built for, or the terms of a parametric one.
         bcs: Conditions on the same dofs as then.
         theta: For a parametric space, its function of the parameter. A file holds no code.
-        form_compiler_options: As for `multiscale_space`.
-        jit_options: Likewise.
+        form_compiler_options: Options of FFCx, as in DOLFINx. Problems inherit them.
+        jit_options: Options of the C compiler and its cache. Problems inherit them too.
 
     Raises:
         OSError: If the file cannot be opened.
@@ -128,7 +133,8 @@ def load_space(
     listed = isinstance(a, list | tuple) and len(a) > 0
     forms = list(a) if listed else [a]
     names = term_names("a", len(forms), listed)
-    conditions, msh = as_conditions(bcs), space_of(forms[0], names[0]).mesh
+    conditions = as_conditions(bcs)
+    msh = space_of(forms[0], names[0]).mesh
     with shared_errors(msh.comm):
         saved = _read_header(path)
     if saved["parametric"] and not (listed and callable(theta)):
@@ -138,7 +144,8 @@ def load_space(
     with coordinates.placed(msh, coordinates.as_saved(msh, path, saved)):
         fine = checked_nodes(forms, names, Compiler(form_compiler_options, jit_options))
         parts = _decomposition(path, saved, fine, forms, names, conditions, theta)
-    method, layout = parts.method, parts.layout
+    method = parts.method
+    layout = parts.layout
     if parts.terms.changed():
         parts.terms = AffineOperator(fine, parts.terms.forms, {})
     with shared_errors(fine.comm), archive.reading(path) as read:
