@@ -15,6 +15,7 @@ from .local.randomized import Randomized
 from .local.spectral import Spectral
 from .models.coarse_model import CoarseModel
 from .models.reduced_model import ReducedModel
+from .models.transient_model import TransientModel
 from .problems.linear import LinearProblem
 from .problems.norms import relative_errors
 from .problems.parametric import ParametricProblem
@@ -45,6 +46,7 @@ __all__ = [
     "ReducedModel",
     "Spectral",
     "Subdomains",
+    "TransientModel",
     "fields",
     "load_space",
     "multiscale_space",

@@ -229,7 +229,7 @@ class Problem(Unpicklable):
 
     @exclusive
     def estimate_error_by_patch(self) -> np.ndarray:
-        """Split `estimate_error` over the space's ``vertices``. The squares add up to its square."""
+        """Split `estimate_error` over the space's vertices. The squares add up to its square."""
         query = self._current()
         return query.estimate() * np.sqrt(self._solver.basis.by_vertex(query.shares()))
 

@@ -145,7 +145,7 @@ class CoarseSolver:
         return dot(self._comm, probe, diagonal * probe) < _NULL_EIGENVALUE**-2
 
     def _backward_error(self, loads: np.ndarray, found: np.ndarray) -> tuple[float, np.ndarray]:
-        """The largest backward error of some solutions of the coarse system, and their residuals."""
+        """The largest backward error of some coarse solutions, and their residuals."""
         if loads.ndim == 1:
             residuals = loads - multiply(self._matrix, found)
         else:
@@ -201,7 +201,7 @@ class CoarseSolver:
         return result
 
     def invert(self, loads: np.ndarray) -> np.ndarray:
-        """Solve in a way that is linear in the loads even for a singular matrix: any shift stays."""
+        """Solve linearly in the loads, even for a singular matrix: any shift stays."""
         return self._solve_once(loads) if self._level and self._direct else self.solve(loads)
 
     def solve(self, loads: np.ndarray) -> np.ndarray:

@@ -26,7 +26,7 @@ class NullSpace:
         modes: A basis of the null space, of shape (owned dofs, count).
 
     Attributes:
-        modes: That basis.
+        modes: The basis of the null space.
         count: The dimension of the null space.
         weighted_modes: If there are modes, each times the volumes of the nodes.
         inverse_gram: If there are modes, the inverse of their lumped mass matrix.

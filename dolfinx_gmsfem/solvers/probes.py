@@ -76,7 +76,7 @@ class Probes:
     Attributes:
         rows: The owned entries of the vectors, of shape (32, owned dofs).
         contraction: The measured share of an error that one two-level step leaves.
-        relative_error: That share after the steps that the vectors were made with.
+        relative_error: The share that is left after all the steps that the vectors were made with.
         null_space_dim: The number of rigid-body modes that the vectors cannot see.
     """
 

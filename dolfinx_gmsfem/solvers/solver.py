@@ -23,7 +23,7 @@ class Solver:
     Args:
         offline: The space.
         operator: The first operator. Nothing is factorized before `use` is called.
-        options: Those of the coarse solver.
+        options: The PETSc options of the coarse solver.
         reduction: The online stage, if there is one.
 
     Attributes:

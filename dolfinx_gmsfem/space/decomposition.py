@@ -94,7 +94,7 @@ class Decomposition:
         self.lift = Lift(self.layout, self.assembler, training.reference, method.classic)
 
     def renewed(self, terms: AffineOperator, scales: dict[int, float]) -> "Decomposition":
-        """The same patches for another coefficient.
+        """A decomposition with these patches, for another coefficient.
 
         Args:
             terms: The form with the new coefficient.

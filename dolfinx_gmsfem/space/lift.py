@@ -112,7 +112,7 @@ class Lift:
     def _split(
         self, terms: AffineOperator, values: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray | None]:
-        """The constant or rigid-body mode nearest to boundary values, and the rest unless it is 0."""
+        """The constant or rigid-body mode nearest to boundary values, and the rest, if any."""
         offset = terms.offset(self._dofs, values)
         rest = values - offset[self._dofs]
         varies = anywhere(self._layout.comm, np.any(np.abs(rest) > 1e-14 * np.abs(values)))

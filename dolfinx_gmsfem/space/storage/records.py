@@ -80,12 +80,6 @@ def _chunk(offline: Offline, indices: np.ndarray) -> Arrays:
     return chunk
 
 
-def halo_columns(layout: Layout, columns: np.ndarray) -> np.ndarray:
-    """Columns on the owned dofs, moved to the halo. Collective."""
-    moved = [layout.window.read(column) for column in columns.T]
-    return np.array(moved).reshape(len(moved), len(layout.global_dofs)).T
-
-
 def save(offline: Offline, path: str | os.PathLike) -> None:
     """Write a space to one file, in the format of docs/saving.md. Collective."""
     decomposition = offline.decomposition

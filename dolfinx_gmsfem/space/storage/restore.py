@@ -21,6 +21,7 @@ from ...parallel import shared_errors
 from ...selection import select
 from ..decomposition import Decomposition, checked_nodes, term_names
 from ..offline import Offline
+from ..signed_range import create_training
 from ..space import MultiscaleSpace
 from . import archive, coordinates, records
 
@@ -83,9 +84,10 @@ def _decomposition(
     thetas = saved["training"]
     if not terms.findings.matches(saved["fingerprint"], fine.index_map.size_global):
         raise ValueError(f"{path} was saved for a different coefficient or form than a.")
-    positive = bool(terms.findings.semidefinite.all() and np.all(thetas >= 0))
-    sizes = terms.sizes if theta else np.ones(1)
-    training = Training(thetas, saved["reference"], sizes, positive, saved["parameters"])
+    if theta:
+        training = create_training(terms, thetas, saved["reference"], saved["parameters"])
+    else:
+        training = Training(thetas, np.ones(1), np.ones(1), True)
     return Decomposition(terms, training, theta, _vertices(fine, saved), fixed, saved["method"])
 
 
