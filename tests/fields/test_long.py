@@ -92,7 +92,7 @@ def outcome(path, piece, **options):
     shape=st.sampled_from([None, (120,), (10, 12)]),
     decimal=st.sampled_from([None, None, ".", ","]),
 )
-def test_cutting_out_runs_changes_nothing(
+def test_leaving_out_runs_changes_nothing(
     tmp_path_factory, width, delimiter, mark, frame, closed, damage, where, shape, decimal
 ):
     cells = [f"{value:g}".replace(".", mark) for value in (VALUES[0, :120] // 1 / 4)]
@@ -100,5 +100,5 @@ def test_cutting_out_runs_changes_nothing(
     text = "".join(row + closed * delimiter + "\n" for row in rows)
     path = tmp_path_factory.getbasetemp() / "cut.txt"
     path.write_text(frame.format(text[:where] + damage + text[where:]))
-    whole, cut = (outcome(path, size, shape=shape, decimal=decimal) for size in (10_000, 90))
-    assert cut == whole
+    whole, short = (outcome(path, size, shape=shape, decimal=decimal) for size in (10_000, 90))
+    assert short == whole

@@ -1,6 +1,7 @@
 """Reading tables, the SPE10 layout, and NumPy and MATLAB files."""
 
 import os
+import pickle
 import zipfile
 from pathlib import Path
 
@@ -244,6 +245,23 @@ def test_bad_arguments(tmp_path, read):
         read(CSV, decimal=";")
     with pytest.raises(ValueError, match="leave out keyword"):
         read(CSV, (2, 3), keyword="ky")
+
+
+def test_running_out_of_memory_is_reported(tmp_path):
+    with (tmp_path / "k.npy").open("wb") as file:
+        header = {"descr": "<f8", "fortran_order": False, "shape": (10**6, 10**6, 10**6)}
+        np.lib.format.write_array_header_1_0(file, header)
+    with pytest.raises(ValueError, match="too large for memory"):
+        fields.read(tmp_path / "k.npy")
+
+
+@pytest.mark.parametrize(
+    ("module", "name"),
+    [("_read", "read"), ("_deck", "Deck"), ("_sampling", "on_mesh"), ("_generators", "channels")],
+)
+def test_pickles_that_name_the_first_modules_load(module, name):
+    pickled = f"cdolfinx_gmsfem.fields.{module}\n{name}\n.".encode()
+    assert pickle.loads(pickled) is getattr(fields, name)
 
 
 def test_spe10_model_2():

@@ -21,7 +21,9 @@ _NUMBERS_ONLY = re.compile(r"[\d\s.,;|\"'\u2019eEdDqQ+-]+")
 _LEADING_NUMBER = re.compile(r"[\s,;|\"]*[+-]?\.?\d")
 _LATER_NUMBER = re.compile(r"[\s,;|\"][+-]?\.?\d[\d.eEdD+-]*(?:[\s,;|\"]|$)")
 # A line of delimiters alone, a rule, or Markdown's fence or rule.
-_BLANK = re.compile(r"[\s,;|]*|[\s\"]*[,;\t][\s,;\"]*|\s*[-=_]{4,}[-=_\s]*|[|: -]*---[|: -]*|```\w*\s*")
+_BLANK = re.compile(
+    r"[\s,;|]*|[\s\"]*[,;\t][\s,;\"]*|\s*[-=_]{4,}[-=_\s]*|[|: -]*---[|: -]*|```\w*\s*"
+)
 # A cell in a line of units, which may stand between the names of columns and their data.
 _UNIT = re.compile(
     r"[(\[].*[)\]]|m?d|(?:milli)?darcy|[cu\xb5]?m\^?[2\xb2]?|ft|%|frac(?:tion)?|\w+/\w+|-|",

@@ -1,11 +1,14 @@
 """Headers that change the meaning of the numbers: `fields.read` obeys them, or names the format."""
 
 import gzip
+import pickle
 import re
 import struct
+from pathlib import Path
 
 import numpy as np
 import pytest
+from file_variants import VARIANTS
 from numpy.testing import assert_array_equal
 
 from dolfinx_gmsfem import fields
@@ -19,13 +22,6 @@ SURFER = "DSAA\n3 2\n0 20\n0 10\n1 6\n"
 NORTH_FIRST, ROWS, COLUMN = "4 5 6\n1 2 3\n", "1 2 3\n4 5 6\n", "1\n2\n3\n4\n5\n6\n"
 POINTS = "5 5 1\n15 5 2\n25 5 3\n5 15 4\n15 15 5\n25 15 6\n"
 BLOCKS = "DIMENS\n3 2 1 /\nDX\n6*10 /\nTOPS\n6*1000 /\n"
-SAVED = {
-    "as it is": str.encode,
-    "capitals": lambda text: text.upper().encode(),
-    "small letters": lambda text: text.lower().encode(),
-    "Windows": lambda text: text.replace("\n", "\r\n").encode("utf-16"),
-    "spaced": lambda text: text.replace(" ", "\t").replace("\n", " \r\r").encode("utf-8-sig"),
-}
 
 
 @pytest.fixture
@@ -57,7 +53,7 @@ def read(tmp_path):
     ],
 )
 def test_formats_that_are_read(read, text):
-    for save in SAVED.values():
+    for save in VARIANTS.values():
         assert_array_equal(read(save(text)).squeeze(), FIELD, strict=True)
         assert_array_equal(read(save(text), (2, 3)), FIELD, strict=True)
     with pytest.raises(ValueError, match="would scramble"):
@@ -109,9 +105,46 @@ def test_gslib_without_a_grid_takes_the_shape(read):
     ],
 )
 def test_text_that_is_refused_by_name(read, text, message):
-    for save in SAVED.values():
+    for save in VARIANTS.values():
         with pytest.raises(ValueError, match=message):
             read(save(text))
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        (Path(__file__).with_name("samples") / "aquifer.asc").read_text(),
+        ESRI + "4 -9999.0 6\n1 2 3\n",
+        ESRI + "NODATA_value nan\n4 -nan 6\n1 2 3\n",
+        ESRI + "NODATA_value -9999\n4,0 nan 6,0\n1,0 2,0 3,0\n",
+        ESRI + "NODATA_value -999.99\n4 -999.989990234375 6\n1 2 3\n",
+        ESRI + "NODATA_value -3.4028234663853e38\n4 -3.402823e38 6\n1 2 3",
+        GRASS + "multiplier: 0.5\n8 * 12\n2 4 6\n",
+        GRASS + "null: -1\nmultiplier: 0.5\n8 -1 12\n2 4 6\n",
+        SURFER + "1 2 3\n4 1.70141e38 6\n",
+        "3 2 1\n1\nk\n" + COLUMN.replace("5", "-999"),
+        "# missing value: -1\n1 2 3\n4 -1 6\n",
+    ],
+)
+@pytest.mark.parametrize("nodata", [0, np.nan])
+def test_nodata_fills_the_cells_that_are_marked_empty(read, text, nodata):
+    for save in VARIANTS.values():
+        assert_array_equal(read(save(text), nodata=nodata).squeeze(), [[1, 2, 3], [4, nodata, 6]])
+    with pytest.raises(ValueError, match=r"1 cell holds .*pass nodata="):
+        read(text)
+
+
+def test_nodata_in_a_long_raster_and_its_checks(read):
+    values = np.random.default_rng(0).random((400, 50)).round(3)
+    values[[0, 200, 399]] = values[100, 7] = np.nan
+    header = ESRI.replace("ncols 3", "ncols 50").replace("nrows 2", "nrows 400")
+    text = header + "".join(" ".join(map(str, row)) + "\n" for row in values[::-1])
+    assert_array_equal(read(text, nodata=np.nan), values)
+    assert_array_equal(read(ROWS, nodata=0), FIELD)
+    with pytest.raises(TypeError, match="nodata must be a number"):
+        read(ROWS, nodata="0")
+    with pytest.raises(ValueError, match="nodata must be a finite"):
+        read(ROWS, nodata=np.inf)
 
 
 def test_what_only_looks_like_a_header_is_read(read):
@@ -152,6 +185,8 @@ def test_a_column_of_words_may_come_first(read, delimiter):
         (b"CDF\1" + bytes(99), "NetCDF.*on_mesh"),
         (b"P2\n3 2\n255\n" + ROWS.encode(), "image.*on_mesh"),
         (struct.pack(">i8si4s", 16, b"FILEHEAD", 100, b"INTE"), "binary Eclipse"),
+        (b"roff-bin\0" + bytes(99), "ROFF.*GRDECL"),
+        (pickle.dumps(FIELD), "pickle.*numpy.save"),
         (gzip.compress(ROWS.encode(), mtime=0), "compressed"),
         *((FIELD.astype(kind).tobytes(), "fromfile.*on_mesh") for kind in ("f8", "f4", "i2", "u1")),
         (np.random.default_rng(1).random(6).tobytes(), "fromfile.*on_mesh"),
@@ -159,5 +194,7 @@ def test_a_column_of_words_may_come_first(read, delimiter):
     ids=lambda value: value if isinstance(value, str) else "",
 )
 def test_binary_files_are_told_how_to_load(read, content, message):
+    if message == "binary Eclipse":
+        pytest.importorskip("opm")
     with pytest.raises(ValueError, match=message):
         read(content)
