@@ -25,7 +25,7 @@ class Loads:
             Dirichlet dofs. The column of a ``DirichletBC`` is empty.
         boundary: The values of each ``DirichletBC``, of shape (owned Dirichlet dofs, count).
             The columns of other loads are empty.
-        conditions: The columns that stand for a ``DirichletBC``, the same on all ranks.
+        conditions: The indices of the columns that have boundary values, the same on all ranks.
     """
 
     vectors: sparse.csc_array
@@ -36,6 +36,23 @@ class Loads:
     def count(self) -> int:
         """The number of rates of a query."""
         return self.vectors.shape[1]
+
+    def after(self, load: np.ndarray, boundary: np.ndarray) -> "Loads":
+        """These loads after a first one that has both entries and boundary values."""
+        return Loads(
+            vectors=sparse.hstack([_as_column(load), self.vectors], format="csc"),
+            boundary=sparse.hstack([_as_column(boundary), self.boundary], format="csc"),
+            conditions=np.append(0, self.conditions + 1),
+        )
+
+    def followed_by(self, vectors: sparse.csc_array) -> "Loads":
+        """These loads and some more, of shape (owned dofs, count), without boundary values."""
+        no_values = sparse.csc_array((self.boundary.shape[0], vectors.shape[1]))
+        return Loads(
+            vectors=sparse.hstack([self.vectors, vectors], format="csc"),
+            boundary=sparse.hstack([self.boundary, no_values], format="csc"),
+            conditions=self.conditions,
+        )
 
 
 def read_loads(fine: FineNodes, loads: Any, fixed_dofs: np.ndarray, boundary: np.ndarray) -> Loads:

@@ -1,162 +1,178 @@
-"""The loads and outputs of a coarse model, restricted to a space that serves each load."""
-
-import functools
-
-from mpi4py import MPI
+"""The loads and outputs of a coarse model, restricted to one multiscale space."""
 
 import numpy as np
+from scipy import sparse
 
 from ..parallel import total
-from ..problems.enrich import enriched
-from ..problems.query import Query
 from ..solvers.operator import Operator
 from ..solvers.solver import Solver
-
-# So many samples of a `Box` in a row must need nothing more.
-_PATIENCE = 12
+from .load_block import LoadBlock, imbalances
+from .sparse_columns import restrict_columns, rows_on_halo
 
 
 class ProjectedSystem:
-    """Methods are collective.
+    """The Galerkin system of a block of loads. Methods are collective.
+
+    A mixture of the loads is given by its shares: a factor for each load, of which the first is
+    the problem's own. Loads beyond the end of the shares count as zero.
 
     Args:
-        solver: One of their own.
-        loads: The problem's own load, which goes with the boundary values, and then the others.
-        tol: Enrich the space until each load keeps this with no correction.
+        solver: A solver that nothing else uses.
+        loads: The loads. Those after the first ``count`` are the dual problems of outputs.
+        count: The number of loads of a query, with the problem's own.
+        functionals: The outputs, of shape (owned dofs, outputs).
 
     Attributes:
-        solver: That of the enriched space.
-        count: The number of loads.
-        first: The operator that it was made with.
-        sums: Those of the loads, from the `NullSpace`.
-        offset: The motion without energy that is nearest to the boundary values.
-        lift: Carries the rest of them.
-        by_term: By coarse unknown, load and term, how fast the load falls with the weight.
-        outputs: A row of this rank's coarse values for each output.
-        bases: This rank's part of each output of each load's lift and motion.
+        solver: As given. Its operator is that of the last parameter.
+        loads: As given.
+        count: As given.
+        first: The operator that the loads were levelled for.
+        restricted: The transpose of P times the columns of the loads.
     """
 
     def __init__(
-        self,
-        solver: Solver,
-        loads: list[np.ndarray],
-        boundary: np.ndarray,
-        outputs: list[np.ndarray],
-        tol: float | None,
+        self, solver: Solver, loads: LoadBlock, count: int, functionals: sparse.csc_array
     ) -> None:
-        operator, self.solver, self.count, self._tol = solver.operator, solver, len(loads), tol
-        self.first, self._null_space, self._boundary = operator, operator.null_space, boundary
-        self.sums = self._null_space.sums(np.array(loads) * ~solver.layout.fixed)
-        loads = [operator.unfixed(load.copy()) for load in loads]
-        self._data = [(load, boundary * (k == 0)) for k, load in enumerate(loads)]
-        # An output of the solution with zero mean is a balanced output of any solution.
-        self._functionals = [self._null_space.balanced(output) for output in outputs]
-        self._levels = None
-        if tol is not None and operator.reactive:
-            self._levels = np.array([operator.levels.best(*data) for data in self._data])
-        if tol is not None:
-            training = operator.training
-            # Unlike the modes, the share of the boundary values in a solution depends on the scale.
-            ends = np.argsort(np.abs(training.thetas) @ training.sizes, kind="stable")[[0, -1]]
-            for theta in np.unique([operator.theta, *training.thetas[ends]], axis=0):
-                self._serve(theta)
-            training.visit(self._serve, self._largest, _PATIENCE)
-        self.solver.use(operator)
-        self._restrict()
-        # Each parameter is checked as it comes.
-        if tol is None or not operator.decomposition.theta:
-            self._data, self._functionals = [], []
+        self.solver = solver
+        self.loads = loads
+        self.count = count
+        self.first = loads.operator
+        self.restricted = restrict_columns(solver.basis, loads.on_halo)
+        self._functionals = functionals
+        self._outputs: RestrictedOutputs | None = None
 
-    def rigid_mode(self, shares: np.ndarray) -> np.ndarray:
-        """The constant or rigid motion that is taken out of a mixture of the loads."""
-        if self._levels is None:
-            return np.zeros(len(self.solver.layout.fixed))
-        return self.first.levels.rigid_modes @ (shares @ self._levels)
+    def on(self, solver: Solver) -> "ProjectedSystem":
+        """The system of the same loads and outputs, for a solver on a larger space."""
+        return ProjectedSystem(solver, self.loads, self.count, self._functionals)
+
+    @property
+    def output_count(self) -> int:
+        """The number of outputs."""
+        return self._functionals.shape[1]
+
+    @property
+    def sums(self) -> np.ndarray:
+        """The net and gross work of each load on the null space, of shape (2, count, modes)."""
+        return self.loads.sums[:, : self.count]
 
     @property
     def lifted(self) -> np.ndarray:
-        """The loads whose lift is not zero."""
-        return np.flatnonzero([total(self.solver.comm, np.count_nonzero(self.lift))])
+        """The indices of the loads whose lift is not zero."""
+        return self.loads.lifted
+
+    @property
+    def lift(self) -> np.ndarray:
+        """The lift of the problem's own boundary values."""
+        return self.lift_of(np.eye(self.count)[0])
+
+    @property
+    def offset(self) -> np.ndarray:
+        """The offset of the problem's own boundary values."""
+        return self.offset_of(np.eye(self.count)[0])
 
     def lift_of(self, shares: np.ndarray) -> np.ndarray:
-        """The owned values of the lift of a mixture of the loads."""
-        return shares[0] * self.lift
+        """The owned values of the lift of a mixture's boundary values."""
+        return self.loads.lift_of(shares)
 
     def offset_of(self, shares: np.ndarray) -> np.ndarray:
-        """The zero-energy mode that is nearest to the boundary values of a mixture of the loads."""
-        return shares[0] * self.offset
+        """The owned values of the zero-energy mode nearest to a mixture's boundary values."""
+        return self.loads.offset_of(shares)
 
-    def _largest(self, theta: np.ndarray) -> np.ndarray:
-        diagonals = self.first.terms.diagonals
-        shares = (diagonals / (theta @ diagonals)).max(axis=1, initial=0.0)
-        return total(self.solver.comm, shares, MPI.MAX)
+    def rigid_mode(self, shares: np.ndarray) -> np.ndarray:
+        """The owned values of the constant or rigid-body mode that is taken out of a mixture."""
+        return self.loads.level_of(shares)
 
-    def _serve(self, theta: np.ndarray) -> bool:
-        """Enrich for each load at some weights. Return whether any needed it."""
-        self.solver.use(self.solver.operator.with_weights(theta))
-        before, tol = self.solver.dim, self._tol or 0.0
-        for (load, boundary), shares in zip(self._data, np.eye(self.count), strict=True):
-            rigid_mode, levelled = self.rigid_mode(shares), self._levels is not None
-            ask = functools.partial(
-                Query, load=load, boundary=boundary, levelled=levelled, rigid_mode=rigid_mode
-            )
-            if not ask(self.solver).is_screened(tol):
-                self.solver = enriched(self.solver, ask, 0.5 * tol)
-        return self.solver.dim > before
-
-    def _restrict(self) -> None:
-        """Make the arrays that queries need. A coarse load is linear in the weights."""
-        solver, first, restrict = self.solver, self.first, self.solver.basis.restrict
-        functionals = np.reshape(self._functionals, (len(self._functionals), first.fine.owned_size))
-        loads, by_term, bases = [], [], []
-        for k, (load, boundary) in enumerate(self._data):
-            rigid_mode = self.rigid_mode(np.eye(self.count)[k])
-            parts = np.zeros((len(first.theta), solver.basis.owned_size))
-            if self._levels is not None:
-                load, boundary = first.levels.take_out(rigid_mode, load, boundary)
-                for unit, part in zip(np.eye(len(first.theta)), parts, strict=True):
-                    part[:] = restrict(first.terms.reaction(unit, rigid_mode))
-            if k == 0:
-                rhs = solver.right_side(load, boundary)
-                self.offset, self.lift, parts = rhs.offset, rhs.lift, parts + rhs.coarse_lifts
-                loads.append(rhs.coarse_load - first.theta @ rhs.coarse_lifts)
-            else:
-                loads.append(restrict(load))
-            by_term.append(parts)
-            bases.append(functionals @ (rigid_mode + (self.offset + self.lift) * (k == 0)))
-        self._loads, self.by_term = np.transpose(loads), np.transpose(by_term, (2, 0, 1))
-        self.bases = np.transpose(bases)
-        self.outputs = np.reshape(
-            list(map(restrict, functionals)), (len(functionals), len(loads[0]))
-        )
-
-    def use(self, operator: Operator) -> None:
-        """Prepare for the weights of an operator."""
-        new = operator is not self.solver.operator
-        self.solver.use(operator)
-        if new and self._data and operator.in_range and self._serve(operator.theta):
-            self._restrict()
-
-    def refuse_imbalance(self, shares: np.ndarray) -> None:
-        """Refuse rows of shares of the loads for which a closed domain has no solution."""
+    def refuse_imbalance(self, rows: np.ndarray) -> None:
+        """Refuse rows of shares for which a closed domain has no solution."""
         net, gross = self.sums
-        self._null_space.refuse_imbalance(shares @ net, np.abs(shares) @ gross, "The load of rates")
+        null_space = self.first.null_space
+        null_space.refuse_imbalance(rows @ net, np.abs(rows) @ gross, "The load of rates")
 
     def loads_at(self, theta: np.ndarray) -> np.ndarray:
-        """The coarse loads for some weights, as columns."""
-        change = theta - self.first.theta
-        return self._loads - self.by_term @ change if change.any() else self._loads
+        """The coarse loads for some weights, of shape (owned coarse unknowns, count)."""
+        return self.restricted @ self.loads.weights(theta, np.eye(self.count))
 
-    def solve(self, shares: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The coefficients and the outputs for columns of shares of the loads."""
-        loads = self.loads_at(self.solver.operator.theta) @ shares
+    @property
+    def by_term(self) -> np.ndarray:
+        """How fast each coarse load falls with each weight: (owned unknowns, count, terms)."""
+        shared = self.restricted[:, self.loads.count :]
+        slopes = self.loads.shared_slopes(np.eye(self.count))
+        return np.stack([shared @ slope for slope in slopes], axis=-1)
+
+    def solve(self, shares: np.ndarray, operator: Operator) -> tuple[np.ndarray, np.ndarray]:
+        """Solve the coarse system for some mixtures.
+
+        Args:
+            shares: A column for each mixture.
+            operator: The operator to solve for.
+
+        Returns:
+            The coarse loads and the coefficients, each of shape (owned unknowns, mixtures).
+        """
+        self.solver.use(operator)
+        loads = self.restricted @ self.loads.weights(operator.theta, shares)
         solved = self.solver.solve_coarse(loads[:, 0] if loads.shape[1] == 1 else loads)
-        solved = solved.reshape(loads.shape)
-        return solved, total(self.solver.comm, self.outputs @ solved + self.bases @ shares)
+        return loads, solved.reshape(loads.shape)
 
-    def completed(self, prolonged: np.ndarray, shares: np.ndarray) -> np.ndarray:
-        """The owned values of a solution, from P times its coefficients."""
-        values = prolonged + self.lift + self.offset + self.rigid_mode(shares)
-        values = self._null_space.centred(values)
-        values[self.solver.fixed_dofs] = self._boundary
+    def restrict_outputs(self) -> "RestrictedOutputs":
+        """The outputs on the coarse space. Only the first call works on the fine grid."""
+        if self._outputs is None:
+            self._outputs = RestrictedOutputs(self.solver, self.loads, self._functionals)
+        return self._outputs
+
+    def outputs_of(self, coefficients: np.ndarray, shares: np.ndarray) -> np.ndarray:
+        """The outputs of some solutions from `solve`, of shape (outputs, mixtures)."""
+        outputs = self.restrict_outputs()
+        return total(self.solver.comm, outputs.of_coarse(coefficients) + outputs.of_known(shares))
+
+    @property
+    def outputs(self) -> np.ndarray:
+        """This rank's part of the coarse functionals, of shape (outputs, owned unknowns)."""
+        return self.restrict_outputs().matrix()
+
+    @property
+    def bases(self) -> np.ndarray:
+        """This rank's part of the outputs of each load's known function: (outputs, count)."""
+        return self.restrict_outputs().of_known(np.eye(self.count))
+
+    def fine_values(self, shares: np.ndarray, operator: Operator) -> np.ndarray:
+        """The owned values of the solution for one mixture."""
+        coefficients = self.solve(shares[:, None], operator)[1][:, 0]
+        values = self.solver.basis.prolong(coefficients) + self.lift_of(shares)
+        values += self.offset_of(shares) + self.rigid_mode(shares)
+        values = self.first.null_space.centred(values)
+        values[self.solver.fixed_dofs] = self.loads.data_of(shares)[1]
         return values
+
+
+class RestrictedOutputs:
+    """This rank's part of some outputs, as small or sparse arrays. Construction is collective.
+
+    In a closed domain, an output of the solution with zero mean is a balanced output of any
+    solution. The uniform functionals that balance it stay apart, so that it remains sparse.
+    """
+
+    def __init__(self, solver: Solver, loads: LoadBlock, functionals: sparse.csc_array) -> None:
+        uniform, self._imbalances = imbalances(loads.operator, functionals)
+        columns = sparse.hstack([functionals, uniform], format="csc")
+        free = sparse.diags_array(1.0 * ~solver.layout.fixed)
+        self._coarse = restrict_columns(solver.basis, rows_on_halo(solver.layout, free @ columns)).T
+        functions, self._coefficients = loads.known_functions()
+        self._known = self._balanced((columns.T @ functions).toarray())
+
+    def _balanced(self, values: np.ndarray) -> np.ndarray:
+        """The outputs, from the values of the plain functionals and then of the uniform ones."""
+        count = self._imbalances.shape[1]
+        return values[:count] - self._imbalances.T @ values[count:]
+
+    def matrix(self) -> np.ndarray:
+        """The dense matrix that `of_coarse` applies."""
+        return self._balanced(self._coarse.toarray())
+
+    def of_coarse(self, coefficients: np.ndarray) -> np.ndarray:
+        """The outputs of P times columns of coefficients."""
+        return self._balanced(self._coarse @ coefficients)
+
+    def of_known(self, shares: np.ndarray) -> np.ndarray:
+        """The outputs of the lifts, offsets and levels of columns of shares."""
+        return self._known @ (self._coefficients[:, : len(shares)] @ shares)
