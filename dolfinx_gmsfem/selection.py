@@ -11,18 +11,38 @@ DEFAULT_EIGENPROBLEM = "A+/B"
 DEFAULT_TOL = 0.01
 # The rule for the modes is fitted up to here.
 LOOSEST_TOL = 0.25
+# Smooth loads and boundary-driven flow excite few of the modes that are left out. On the
+# benchmarks their Galerkin error is about a tenth of the local tolerance or less, so this
+# multiple of tol leaves the room that the safety factor of the error estimate needs.
+_SMOOTH_SLACK = 3.3
+# With fewer modes that share grows, so the slack is halved at this tol. Fitted to small meshes.
+_HALF_SLACK_TOL = 0.125
+# A two-level step multiplies an error by about the local tolerance, and should by 0.2 at most.
+_LOOSEST_LOCAL_TOL = 0.15
+
+
+def local_tolerance(tol: float) -> float:
+    """Return the accuracy of the local approximations that keeps ``tol`` for smooth loads."""
+    slack = _SMOOTH_SLACK / (1 + tol / _HALF_SLACK_TOL)
+    return min(slack * max(tol, 1e-100), _LOOSEST_LOCAL_TOL)
 
 
 @dataclass(frozen=True)
 class ModeLimit:
-    """Where one eigenproblem's modes end: after a count, or else at a threshold."""
+    """Where one eigenproblem's modes end: after a count, or else at a threshold.
+
+    Attributes:
+        modes: The number of modes to keep.
+        threshold: Without a count, the eigenvalue below which modes are kept.
+        load_tol: In a space for smooth loads, the accuracy to which its source modes hold those.
+    """
 
     modes: int | None = None
     threshold: float = np.inf
     load_tol: float | None = None
 
     def count(self, eigenvalues: np.ndarray) -> int:
-        """How many of some ascending eigenvalues are kept."""
+        """Return how many of some ascending eigenvalues are kept."""
         if self.modes is not None:
             return min(self.modes, len(eigenvalues))
         if self.threshold == np.inf:
@@ -43,7 +63,10 @@ class Selection:
     threshold: tuple[float, ...] | None = None
 
     def limits(self, names: tuple[str, ...], overlap_factor: float = 1.0) -> Limits:
-        """Those of some eigenproblems, on a patch of this `Layout.crowding`."""
+        """Return the limit of each named eigenproblem.
+
+        A tolerance becomes the threshold ``overlap_factor / tol^2``, which serves the worst load.
+        """
         if self.tol is not None:
             tol = min(max(self.tol, 1e-100), LOOSEST_TOL)
             return {names[0]: ModeLimit(threshold=overlap_factor / tol**2)}
@@ -53,6 +76,7 @@ class Selection:
 
 
 def _for_each(name: str, value: Any, problems: tuple[str, ...]) -> list[Any]:
+    """Return an argument as a list with an entry for each eigenproblem."""
     if not isinstance(value, list | tuple):
         return [value] * len(problems)
     if len(value) != len(problems):
@@ -64,7 +88,14 @@ def _for_each(name: str, value: Any, problems: tuple[str, ...]) -> list[Any]:
 
 
 def select(tol: Any, modes: Any, threshold: Any, problems: tuple[str, ...]) -> Selection:
-    """Check the user's arguments."""
+    """Return the selection that the user's arguments stand for, after checking them.
+
+    Args:
+        tol: The relative energy error to keep, or None.
+        modes: A count, a count for each eigenproblem, or None.
+        threshold: An eigenvalue, an eigenvalue for each eigenproblem, or None.
+        problems: The names of the method's eigenproblems.
+    """
     arguments = {"tol": tol, "modes": modes, "threshold": threshold}
     given = [name for name, value in arguments.items() if value is not None]
     if len(given) > 1:

@@ -18,6 +18,14 @@ from .halo import balanced_owners, cell_destinations, gather_halo, halo_rows, ve
 from .patches import Patch, PatchGrower
 from .subdomains import SubdomainPartition
 
+# Local errors add as the root of the overlap count. Fitted: up to this count they need no margin.
+_FREE_OVERLAP_COUNT = 8
+# Subdomains with more than one layer of oversampling keep modes for tol over this number, so that
+# one two-level step serves any load.
+_SUBDOMAIN_MARGIN = 1.2
+# On a subdomain of tetrahedra with more nodes, MUMPS beat the band in our timings.
+_MOST_BANDED_TETRAHEDRAL = 3000
+
 
 @dataclass(frozen=True)
 class CoarseLayers:
@@ -44,20 +52,28 @@ class Layout:
     """This rank's patches. Construction is collective.
 
     Args:
-        chi: The partition of unity by node and vertex: one matrix, or one for each component.
-        node_data: Further arrays that the patches need.
+        fine: The nodes of the fine space.
+        grid: The coarse grid or the subdomains.
+        chi: The partition of unity, shape (owned and ghost nodes, vertices): one matrix, or one
+            for each component.
+        fixed: Marks the owned Dirichlet dofs.
+        cell_data: What assembly reads, with a row for each owned cell.
+        node_data: Further arrays that the patches need, with a row for each owned and ghost node.
+        oversampling: Layers of fine cells, or rings of coarse ones, around omega.
 
     Attributes:
-        fixed: Marks the owned Dirichlet dofs.
         owners: The rank of each coarse vertex, or -1 if its hat misses the domain.
-        patches: Those of this rank's vertices, ascending.
+        patches: The patches of this rank's vertices, ascending.
         neighbours: For each patch, the vertices whose functions couple to its own.
-        narrow: Whether the patches are those of subdomains.
-        depth: For those, the layers of cells from the middle of the ramp to the cut.
-        spare: The modes are chosen for tol over this, so that one sweep serves any load.
-        cover: Marks the vertices whose chi is not zero, by halo node.
+        on_subdomains: Whether the patches are those of subdomains.
+        layers: The layers of fine cells in the oversampling.
+        depth: On subdomains, the layers from the middle of the overlap to the artificial boundary.
+        halo: The part of the fine mesh that the patches reach.
+        nodes: Arrays with a row for each halo node.
+        global_dofs: The global index of each halo dof.
+        cover: Marks the vertices whose chi is not zero, shape (halo nodes, vertices).
         window: Moves fine vectors to and from the halo.
-        on_halo: Sends more cell data there, collectively.
+        on_halo: Sends more cell data to the halo, collectively.
     """
 
     def __init__(
@@ -70,47 +86,54 @@ class Layout:
         node_data: dict[str, np.ndarray],
         oversampling: int | CoarseLayers,
     ) -> None:
-        self.fine, self.grid, self.fixed = fine, grid, fixed
-        self.comm, self.block_size = fine.comm, fine.block_size
-        self.fixed_dofs, self.on_subdomains = (
-            np.flatnonzero(fixed),
-            isinstance(grid, SubdomainPartition),
-        )
+        self.fine = fine
+        self.grid = grid
+        self.comm = fine.comm
+        self.block_size = fine.block_size
+        self.fixed = fixed
+        self.fixed_dofs = np.flatnonzero(fixed)
+        self.on_subdomains = isinstance(grid, SubdomainPartition)
         self.owners = (balanced_owners if self.on_subdomains else vertex_owners)(fine, chi[0])
-        rings, layers = sparse.eye_array(len(self.owners), dtype=bool, format="csr"), 0
+        vertices = len(self.owners)
+
+        # For each vertex, the vertices whose regions omega lie in its omega+.
+        rings = sparse.eye_array(vertices, dtype=bool, format="csr")
+        self.layers = 0
         if not isinstance(oversampling, CoarseLayers):
-            layers = oversampling
+            self.layers = oversampling
         elif isinstance(grid, CoarseGrid):
-            # For each vertex, the vertices whose regions omega lie in its omega+.
-            rings = linalg.matrix_power(grid.adjacency, min(oversampling.n, len(self.owners)))
-        self.depth = layers + (grid.overlap / 2 if isinstance(grid, SubdomainPartition) else 0)
-        self.spare = 1.2 if self.on_subdomains and layers > 1 else 1.0
+            rings = linalg.matrix_power(grid.adjacency, min(oversampling.n, vertices))
+        self.depth = self.layers + (grid.overlap / 2 if isinstance(grid, SubdomainPartition) else 0)
+
         present = np.flatnonzero(self.owners >= 0)
-        ranks = pairs(present, self.owners[present], (len(self.owners), self.comm.size))
-        destinations = cell_destinations(fine, chi[0], rings @ ranks, layers)
-        node_data = (
-            node_data
-            | {f"chi {k}": values for k, values in enumerate(chi)}
-            | {
-                "valence": fine.valence.astype(np.int32),
-                "fixed": fine.from_owners(fixed.reshape(-1, self.block_size).astype(np.int32)) > 0,
-                "unit load": fine.unit_load,
-            }
-        )
+        ranks = pairs(present, self.owners[present], (vertices, self.comm.size))
+        destinations = cell_destinations(fine, chi[0], rings @ ranks, self.layers)
+        node_data = node_data | {f"chi {k}": values for k, values in enumerate(chi)}
+        node_data |= {
+            "valence": fine.valence.astype(np.int32),
+            "fixed": fine.from_owners(fixed.reshape(-1, self.block_size).astype(np.int32)) > 0,
+            "unit load": fine.unit_load,
+        }
         self.halo = gather_halo(fine, destinations, cell_data, node_data)
         self.nodes = self.halo.node_data
         self.on_halo = functools.partial(halo_rows, self.comm, destinations)
         self.global_dofs = unroll(self.nodes["index"], self.block_size)
         self.window = Window(self.comm, fine.owned_size, self.global_dofs)
-        chi = [self.nodes.pop(f"chi {k}") for k in range(len(chi))]
-        self.cover = sparse.csr_array(
-            (np.ones(chi[0].nnz, dtype=bool), chi[0].indices, chi[0].indptr), chi[0].shape
-        )
-        self._grow_patches(chi, rings if rings.nnz > len(self.owners) else None, layers)
 
-    def _grow_patches(self, chi: list, rings: sparse.csr_array | None, layers: int) -> None:
-        supports, grower = [sparse.csr_array(values.T) for values in chi], PatchGrower(self.halo)
-        starts, counts = self.cover.indptr, np.diff(self.cover.indptr)
+        chi = [self.nodes.pop(f"chi {k}") for k in range(len(chi))]
+        marks = np.ones(chi[0].nnz, dtype=bool)
+        self.cover = sparse.csr_array((marks, chi[0].indices, chi[0].indptr), chi[0].shape)
+        self._grow_patches(chi, rings if rings.nnz > vertices else None)
+
+    def _grow_patches(self, chi: list[sparse.csr_array], rings: sparse.csr_array | None) -> None:
+        """Find `patches` and `neighbours`, from chi on the halo and any rings of coarse cells."""
+        supports = [sparse.csr_array(values.T) for values in chi]
+        on_tetrahedra = (
+            self.on_subdomains and self.fine.V.mesh.topology.cell_name() == "tetrahedron"
+        )
+        grower = PatchGrower(self.halo, _MOST_BANDED_TETRAHEDRAL if on_tetrahedra else np.inf)
+        starts = self.cover.indptr
+        counts = np.diff(starts)
         self.patches: list[Patch] = []
         self.neighbours: list[np.ndarray] = []
         for vertex in np.flatnonzero(self.owners == self.comm.rank).tolist():
@@ -118,25 +141,26 @@ class Layout:
             support = supports[0].indices[rows]
             seeds = support[:0] if rings is None else supports[0][row_of(rings, vertex)].indices
             values = np.column_stack([component.data[rows] for component in supports])
-            patch, interface = grower.grow(vertex, support, values, seeds, layers)
+            patch, interface = grower.grow(vertex, support, values, seeds, self.layers)
             touched = np.concatenate([support[counts.take(support) > 1], interface])
             near = self.cover.indices.take(ranges(starts.take(touched), counts.take(touched)))
             self.patches.append(patch)
             self.neighbours.append(distinct(np.append(near, vertex)))
 
     def with_cell_data(self, cell_data: CellData) -> "Layout":
-        """The same patches, with other values of the coefficients. Collective."""
-        layout, table = copy.copy(self), {"geometry": self.halo.cell_data["geometry"]}
-        moved = self.on_halo({key: x for key, x in cell_data.items() if key not in table})
-        layout.halo = replace(self.halo, cell_data=moved | table)
+        """Return the same patches with other values of the coefficients. Collective."""
+        moved = self.on_halo({key: x for key, x in cell_data.items() if key != "geometry"})
+        layout = copy.copy(self)
+        geometry = {"geometry": self.halo.cell_data["geometry"]}
+        layout.halo = replace(self.halo, cell_data=moved | geometry)
         return layout
 
     def dofs(self, nodes: np.ndarray) -> np.ndarray:
-        """The dofs of some nodes."""
+        """Return the dofs of some nodes."""
         return unroll(nodes, self.block_size)
 
     def halo_dofs(self, indices: np.ndarray) -> np.ndarray:
-        """The halo dofs of some global ones, or the number of halo dofs for those outside."""
+        """Return the halo dofs of some global ones, or the number of halo dofs if outside."""
         size = len(self.global_dofs)
         if not size:
             return np.zeros(len(indices), dtype=np.int32)
@@ -150,13 +174,13 @@ class Layout:
         return np.argsort(self.global_dofs)
 
     def patch_index(self, vertex: int) -> int | None:
-        """Where a vertex stands in `patches`, if this rank owns it."""
+        """Return the index of a vertex in `patches`, or None if another rank owns it."""
         if self.owners[vertex] != self.comm.rank:
             return None
         return int(np.count_nonzero(self.owners[:vertex] == self.comm.rank))
 
     def chi(self, patch: Patch) -> np.ndarray:
-        """The partition of unity function at the dofs of omega+."""
+        """Return the partition of unity function at the dofs of omega+."""
         values = np.zeros((len(patch.nodes), self.block_size))
         values[patch.shape.support] = patch.chi
         return values.ravel()
@@ -171,9 +195,15 @@ class Layout:
         return [float(counts[patch.support].mean()) for patch in self.patches]
 
     @property
+    def overlap_excess(self) -> list[float]:
+        """For each patch, the factor by which overlap raises its squared error. Collective."""
+        return [max(1.0, count / _FREE_OVERLAP_COUNT) for count in self.overlap_counts]
+
+    @property
     def overlap_factor(self) -> list[float]:
         """For each patch, its threshold times tol^2. Collective.
 
-        Local errors add as the root of the overlap, in which the 8 is fitted.
+        This is for spaces whose eigenvalues bound the error of the worst load.
         """
-        return [max(1.0, overlap / 8) * self.spare**2 for overlap in self.overlap_counts]
+        margin = _SUBDOMAIN_MARGIN if self.on_subdomains and self.layers > 1 else 1.0
+        return [excess * margin**2 for excess in self.overlap_excess]

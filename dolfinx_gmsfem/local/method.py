@@ -41,7 +41,7 @@ class Method:
         eigenproblem: ``"K/M"`` keeps the smallest eigenvalues of K x = lambda M x. A sequence
             of such names keeps the union of their modes.
         oversampling: Layers of fine cells around omega, or `CoarseLayers`. By default, about a
-            thirteenth of a subdomain's side; on a coarse grid four layers, and two in 3D.
+            tenth of a subdomain's side; on a coarse grid four layers, and two in 3D.
         partition_of_unity: ``"linear"`` or ``"multiscale"``.
         classic: Treat the boundary as the paper does, and add no source modes.
         weight: ``"kappa"`` takes the mass form as given. ``"gradient"`` multiplies it by

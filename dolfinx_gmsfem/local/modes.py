@@ -55,7 +55,24 @@ def load_degrees(data: PatchData, limits: Limits) -> np.ndarray:
     limit = limits.get(DEFAULT_EIGENPROBLEM)
     if data.reach is None or limit is None or limit.modes is not None:
         return CONSTANT
-    return source_degrees(data.reach, limit.load_tol or limit.threshold**-0.5, data.block_size)
+    if limit.load_tol is None:
+        return source_degrees(data.reach, limit.threshold**-0.5, data.block_size)
+    return source_degrees(data.reach, limit.load_tol, data.block_size, for_smooth_loads=True)
+
+
+def load_functions(problem: LocalProblem, method: Method, degrees: np.ndarray) -> np.ndarray:
+    """Return the source modes and the method's Dirichlet modes, as columns on the patch's dofs.
+
+    Args:
+        problem: The operators of the patch.
+        method: The variant of the method.
+        degrees: The polynomial loads that get source modes, from `load_degrees`.
+    """
+    functions = np.empty((problem.size, 0)) if method.classic else problem.source_modes(degrees)
+    if method.dirichlet_modes:
+        bubbles = lowest_modes(problem, problem.inside, method.dirichlet_modes)
+        functions = np.hstack([functions, bubbles])
+    return functions
 
 
 def source_functions(
@@ -106,7 +123,8 @@ def build_block(data: PatchData, method: Method, limits: Limits) -> Block:
     if not carries_modes(data, method):
         return bare_block(problem, limits)
     modes, eigenvalues, kept = find_modes(problem, method, limits)
-    sources, response = source_functions(problem, method, degrees := load_degrees(data, limits))
+    degrees = load_degrees(data, limits)
+    sources = load_functions(problem, method, degrees)
     block = finish(problem, np.hstack([modes, sources]), eigenvalues, kept)
-    block.response, block.degrees = response, degrees
+    block.degrees = degrees
     return block

@@ -138,6 +138,9 @@ class Pattern:
         """
         triangle = self._triangle(kept)
         entries = values.take(triangle.sources)
+        if not values.take(self.diagonal).all():
+            # A dof with no stiffness, as in a truss, is decoupled, and no shift would reach it.
+            entries[(entries == 0) & (triangle.rows == triangle.columns)] = entries.max(initial=0)
         factor: Factor | None
         for shift in _SHIFTS:
             if triangle.suits_band(prefer_band):

@@ -1,7 +1,6 @@
 """Random snapshots, which find the low modes with a few solves for each."""
 
 import functools
-import math
 from collections.abc import Callable
 from dataclasses import dataclass
 
@@ -9,28 +8,23 @@ import numpy as np
 from scipy.linalg import lapack
 
 from ..arguments import whole_number
-from ..selection import Limits, ModeLimit
+from ..selection import DEFAULT_EIGENPROBLEM, Limits, ModeLimit
 from .factor import BandFactor
 from .harmonic import HarmonicSampler
 from .operators import LocalProblem, extension_of
+from .snapshot_counts import first_round, first_round_on_subdomain, next_round
 from .snapshots import Snapshots, refuse_if_too_large
 
-# The fewest random snapshots, for each component, in the first round.
-_FIRST = 16
-# The modes have converged when the spare eigenvalues reach this multiple of the threshold,
-_CLEARANCE = 20.0
-# or, where eigenvalues grow slowly, when there are this many of them.
-_SPARE = 10
 # The multiple of B that makes A+ definite in the subspace iteration.
 _SHIFT = 1e-4
-# The same for the ramp. It is smaller, since those draws favour the lowest modes less.
+# The shift for loads on the overlap. It is smaller, since they favour the lowest modes less.
 _OVERLAP_SHIFT = 1e-7
-# One step of that iteration does not resolve larger eigenvalues of A+/B in double precision.
+# One step of subspace iteration does not resolve larger eigenvalues of A+/B in double precision.
 _LARGEST_SAMPLED = 2e7
 
-
-# Gives values on the cut, from the seed, the number of earlier draws and that of new ones.
-type Draw = Callable[..., np.ndarray]
+# Gives columns of values on the artificial boundary, from the seed, the number of columns drawn
+# before and the number of new ones.
+type Draw = Callable[[int, int, int], np.ndarray]
 
 
 @dataclass(frozen=True)
@@ -54,25 +48,30 @@ class Randomized:
         whole_number("seed", self.seed, 0)
 
 
-def _grown(gram: np.ndarray, columns: np.ndarray) -> np.ndarray:
-    """A symmetric matrix with some more columns."""
-    known, result = len(gram), np.empty((len(columns),) * 2)
-    result[:known, :known], result[:, known:], result[known:, :known] = (
-        gram,
-        columns,
-        columns[:known].T,
-    )
+def _bordered(gram: np.ndarray, columns: np.ndarray) -> np.ndarray:
+    """Return a symmetric n x n matrix extended by k columns, given with shape (n + k, k)."""
+    known = len(gram)
+    result = np.empty((len(columns),) * 2)
+    result[:known, :known] = gram
+    result[:, known:] = columns
+    result[known:, :known] = columns[:known].T
     return (result + result.T) / 2
 
 
-class _Harmonic(Snapshots):
-    """Harmonic functions, whose energy can be read off the cut, and B off a narrow ramp.
+class _HarmonicSnapshots(Snapshots):
+    """Harmonic snapshots, whose Gram matrices need only a few of their rows.
+
+    The energy is read off the artificial boundary and, on a subdomain, B off the overlap.
 
     Args:
-        earlier: The first of these functions, whose products are not computed again.
+        problem: The operators of the patch.
+        new: The latest snapshots, shape (dofs of the patch, count).
+        earlier: The snapshots before them, whose products are not computed again.
     """
 
-    def __init__(self, problem: LocalProblem, new: np.ndarray, earlier: "_Harmonic | None") -> None:
+    def __init__(
+        self, problem: LocalProblem, new: np.ndarray, earlier: "_HarmonicSnapshots | None"
+    ) -> None:
         super().__init__(problem, np.hstack([earlier.functions, new]) if earlier else new)
         self.grams: dict[str, np.ndarray] = {}
         images = {}
@@ -83,7 +82,7 @@ class _Harmonic(Snapshots):
             images["B"] = dofs, matrix @ new.take(dofs, axis=0)
         for name, (dofs, image) in images.items():
             known = earlier.grams[name] if earlier else np.empty((0, 0))
-            self.grams[name] = _grown(known, self.functions.take(dofs, axis=0).T @ image)
+            self.grams[name] = _bordered(known, self.functions.take(dofs, axis=0).T @ image)
 
     def _gram(self, name: str) -> np.ndarray:
         return self.grams[name] if name in self.grams else super()._gram(name)
@@ -91,130 +90,110 @@ class _Harmonic(Snapshots):
 
 @functools.lru_cache(maxsize=8)
 def _noise(size: int, seed: int, first: int, count: int) -> np.ndarray:
+    """Return standard normal values of shape (size, count), which congruent patches share."""
     return np.random.default_rng([seed, first]).standard_normal((count, size)).T.copy()
 
 
 class _Traces:
-    """Values on the cut, kept orthonormal as more arrive."""
+    """Values on the artificial boundary, kept orthonormal in a weighted norm as more arrive."""
 
     def __init__(self, weights: np.ndarray) -> None:
-        self._weights = weights[:, None]
+        # A dof with no stiffness, as in a truss, takes any weight.
+        self._weights = np.where(weights > 0, weights, weights.max())[:, None]
         self._basis = np.empty((len(weights), 0))
 
     def add(self, traces: np.ndarray) -> np.ndarray:
+        """Return new columns, made orthonormal to each other and to all earlier ones."""
         known = self._basis.shape[1]
         stacked = np.hstack([self._basis, traces * self._weights])
         # Unlike the usual QR, this one works in blocks even on a few columns.
-        factors = lapack.dgeqrt(min(32, stacked.shape[1]), stacked)[:2]
-        new = lapack.dgemqrt(*factors, np.eye(len(stacked), traces.shape[1], -known, order="F"))[0]
+        reflectors = lapack.dgeqrt(min(32, stacked.shape[1]), stacked)[:2]
+        selector = np.eye(len(stacked), traces.shape[1], -known, order="F")
+        new = lapack.dgemqrt(*reflectors, selector)[0]
         self._basis = np.hstack([self._basis, new])
         return new / self._weights
 
 
-def _first_round(name: str, rule: ModeLimit, components: int) -> int:
-    """How many random snapshots to start with. A second round costs as much as 20 more."""
-    if rule.modes is not None:
-        return rule.modes + max(_SPARE, rule.modes // 2)
-    # The eigenvalues of A+/B have no units, and grow about exponentially.
-    expected = 10 + 2 * math.log(rule.threshold) if name == "A+/B" else 0
-    # BLAS kernels take four columns at a time.
-    return 4 * round(max(_FIRST, expected) * components / 4)
-
-
-def _first_round_on_subdomain(problem: LocalProblem, threshold: float) -> int:
-    """The same for a subdomain, from its shape alone, so that the ranks cannot change it.
-
-    A wave along the cut decays by exp(-k depth) on its way to the ramp. The modes are about those
-    waves for which the square of that exceeds 1 / threshold. In 3D flat cells make that too many.
-    """
-    waves, components = math.log(max(threshold, 1.0)) / problem.data.depth, problem.data.block_size
-    share = waves / 8 if problem.data.points.shape[1] < 3 else waves**2 / 200 * components**0.65
-    return 4 * round((1.5 * share * len(problem.artificial) + 6 * components) / 4)
-
-
-def _shortfall(values: np.ndarray, size: int, rule: ModeLimit, on_subdomains: bool) -> int:
-    """About how many more random snapshots one eigenproblem needs."""
-    kept = rule.count(values)
-    spare, plenty = size - kept, max(_SPARE, kept // 2)
-    if rule.modes is not None or spare >= plenty:
-        return 0
-    # The last eigenvalue is far from converged, so the one before it is judged.
-    if spare >= 3 and values[: size - 1][-1] >= _CLEARANCE * rule.threshold:
-        return 0
-    if spare < 2:
-        return max(6, size // 2)
-    # Each new snapshot lowers the eigenvalues, so that a subdomain keeps more and lacks more.
-    lacking = 2 * (plenty - spare) + size // 25 if on_subdomains else plenty - spare
-    return max(4, min(lacking, size // 4))
-
-
 def _by_iteration(problem: LocalProblem) -> Draw:
-    """Draws values on the cut by a step of subspace iteration."""
+    """Return a `Draw` that takes one step of subspace iteration for A+/B from noise."""
     shift = _SHIFT / np.abs(problem.data.chi).max() ** 2
     definite = problem.values("A+") + shift * problem.values("B")
     neumann = problem.pattern.factor(definite, problem.free, prefer_band=True)
 
-    def draw(*key: int) -> np.ndarray:
-        noise = _noise(problem.size, *key)
+    def draw(seed: int, first: int, count: int) -> np.ndarray:
+        noise = _noise(problem.size, seed, first, count)
         # Noise of equal energy in all directions needs no extension, and half a solve makes it.
         if isinstance(neumann, BandFactor):
             start = neumann.whiten(noise)
         else:
             start = problem.extend(noise[problem.artificial])
-        # The load need not be condensed: the values on the cut fix the solution's harmonic part.
+        # The load need not be condensed: the solution's traces fix its harmonic part.
         return neumann.solve(problem.matrix("B") @ start)[problem.artificial]
 
     return draw
 
 
 def _from_the_overlap(problem: LocalProblem) -> Draw:
-    """Draws them as responses to noise on the ramp, which is all that B sees. It saves a step."""
+    """Return a `Draw` of the Neumann responses to noise on the overlap of a subdomain.
+
+    B sees nothing but the overlap, so this saves half a step of subspace iteration.
+    """
+    data = problem.data
     dofs, matrix = problem.overlap
-    sizes, data, diagonal = abs(matrix).sum(axis=1), problem.data, problem.diagonal("A+")
-    held = (
+    row_sums = abs(matrix).sum(axis=1)
+    diagonal = problem.diagonal("A+")
+    is_definite = (
         data.connected_parts[0] == 1
         and data.fixed.any()
         and not problem.null_vectors(data.fixed).size
     )
-    if held and diagonal.max() < 10 / _OVERLAP_SHIFT * diagonal.min():
+    if is_definite and diagonal.max() < 10 / _OVERLAP_SHIFT * diagonal.min():
         # Dirichlet dofs make the shift needless, so the factor of the lift serves.
         neumann = extension_of(data, problem.theta).factor
     else:
         definite = problem.values("A+").copy()
-        definite[problem.pattern.diagonal[dofs]] += _OVERLAP_SHIFT * sizes
+        definite[problem.pattern.diagonal[dofs]] += _OVERLAP_SHIFT * row_sums
         neumann = problem.pattern.factor(definite, problem.free)
 
-    def draw(*key: int) -> np.ndarray:
-        return neumann.solve_between(
-            dofs, np.sqrt(sizes)[:, None] * _noise(len(dofs), *key), problem.artificial
-        )
+    def draw(seed: int, first: int, count: int) -> np.ndarray:
+        loads = np.sqrt(row_sums)[:, None] * _noise(len(dofs), seed, first, count)
+        return neumann.solve_between(dofs, loads, problem.artificial)
 
     return draw
 
 
 def _sample(problem: LocalProblem, seed: int, limits: Limits) -> Snapshots | None:
-    """Random snapshots, unless all harmonic functions are the better choice."""
-    artificial, wanted = problem.artificial, limits.items()
-    if any(
-        rule.modes is None and rule.threshold > (_LARGEST_SAMPLED if name == "A+/B" else 1e300)
-        for name, rule in wanted
-    ):
-        return None
-    on_subdomains = problem.data.reach is not None and list(limits) == ["A+/B"]
-    count = max(_first_round(name, rule, problem.data.block_size) for name, rule in wanted)
-    if on_subdomains and limits["A+/B"].modes is None:
-        count = _first_round_on_subdomain(problem, limits["A+/B"].threshold)
+    """Return random snapshots, or None if all harmonic functions are the better choice.
+
+    Args:
+        problem: The operators of the patch.
+        seed: The seed of the noise.
+        limits: The modes that the snapshots must resolve.
+    """
+    for name, limit in limits.items():
+        resolved = _LARGEST_SAMPLED if name == DEFAULT_EIGENPROBLEM else 1e300
+        if limit.modes is None and limit.threshold > resolved:
+            return None
+    artificial = problem.artificial
+    on_subdomain = problem.data.reach is not None and list(limits) == [DEFAULT_EIGENPROBLEM]
+    if on_subdomain and limits[DEFAULT_EIGENPROBLEM].modes is None:
+        count = first_round_on_subdomain(problem, limits[DEFAULT_EIGENPROBLEM])
+    else:
+        count = max(first_round(name, x, problem.data.block_size) for name, x in limits.items())
     if 2 * count > len(artificial):
         return None
-    draw = (_from_the_overlap if on_subdomains else _by_iteration)(problem)
+    draw = (_from_the_overlap if on_subdomain else _by_iteration)(problem)
     traces = _Traces(np.sqrt(problem.diagonal("A+")[artificial]))
-    snapshots, size = None, 0
+    snapshots = None
+    size = 0
     while 2 * (size + count) <= len(artificial):
         refuse_if_too_large(problem.size, size + count)
         new = problem.extend(traces.add(draw(seed, size, count)))
-        snapshots, size = _Harmonic(problem, new, snapshots), size + count
+        snapshots = _HarmonicSnapshots(problem, new, snapshots)
+        size += count
         count = max(
-            _shortfall(snapshots.solve(x)[0], size, rule, on_subdomains) for x, rule in wanted
+            next_round(snapshots.solve(name)[0], size, limit, on_subdomain)
+            for name, limit in limits.items()
         )
         if not count:
             return snapshots
@@ -222,6 +201,8 @@ def _sample(problem: LocalProblem, seed: int, limits: Limits) -> Snapshots | Non
 
 
 class RandomSampler(HarmonicSampler):
+    """Makes the snapshots of `Randomized`."""
+
     converged = False
 
     def count(self, dofs: int, artificial: int, limit: ModeLimit) -> int:
