@@ -1,0 +1,65 @@
+"""From the projected system of a `CoarseModel` to a `ReducedModel`."""
+
+from collections.abc import Iterable
+from typing import Any
+
+import numpy as np
+
+from ..fine.cell_checks import check_cells
+from ..runtime import one_blas_thread, warn
+from ..selection import DEFAULT_TOL
+from ..space.box import Box
+from ..space.parameters import largest_ratios
+from .candidates import Candidates
+from .global_basis import GlobalBasis
+from .greedy_search import search
+from .projected_system import ProjectedSystem
+from .reduced_model import ReducedModel
+
+# The share of tol that the error bound may take on the samples.
+_GOAL = 0.2
+# The share of that goal which the basis of the residuals may leave unresolved.
+_UNRESOLVED = 1e-3
+
+
+def reduce_model(
+    projected: ProjectedSystem, parameters: Box | Iterable[Any] | None
+) -> ReducedModel:
+    """Build a reduced basis greedily, until its error bound is a fifth of tol. Collective.
+
+    Args:
+        projected: The loads and outputs in the coarse space.
+        parameters: The range, or None if the space has no parameters.
+
+    Raises:
+        ValueError: If ``parameters`` does not suit the space, or has a form without a bound.
+    """
+    operator = projected.first
+    offline = projected.solver.offline
+    if offline.parametric and parameters is None:
+        raise ValueError(
+            "parameters is needed, since the problem is parametric. Pass a Box or a list."
+        )
+    if not offline.parametric and parameters is not None:
+        raise ValueError("parameters is given, but the problem has no parameters. Call reduce().")
+    tol = offline.tol or DEFAULT_TOL
+    with one_blas_thread():
+        candidates = Candidates(operator, parameters)
+        reference = candidates.reference
+        if not reference.all():
+            absent = ", ".join(np.array(operator.terms.forms.names)[reference == 0])
+            name = f"The form without {absent}"
+            check_cells(operator.fine, operator.terms.forms, {name: reference})
+            if operator.with_weights(reference).null_space.count != operator.null_space.count:
+                raise ValueError(f"{name} leaves a rigid-body mode free. Use ParametricProblem.")
+        negligible = _UNRESOLVED * _GOAL * tol / candidates.spread**0.5
+        basis = GlobalBasis(projected, candidates.reference, negligible)
+        system, largest = search(operator.comm, basis, candidates.draw, _GOAL * tol)
+    if not largest <= tol:
+        warn(
+            f"The reduced model stopped at {system.dim} functions with an error bound of "
+            f"{largest:.2g}, above tol = {tol:g}. Narrow the range, or lower the contrast."
+        )
+    ratios = largest_ratios(operator.training)
+    sums = operator.comm.bcast(np.array(projected.sums))
+    return ReducedModel(system, operator.decomposition.theta, tol, sums, ratios)
