@@ -180,7 +180,7 @@ def lateral_contacts(grid):
     }
 
 
-def two_point_flow(grid, permeability, axis, multx=1.0):
+def two_point_flow(grid, permeability, axis, multx=1.0, multy=1.0):
     """The flow through a grid for a unit drop of pressure along an axis, by two-point fluxes.
 
     The pressure is fixed on the outer faces of the grid's first and last slab. A half cell has
@@ -209,7 +209,7 @@ def two_point_flow(grid, permeability, axis, multx=1.0):
         first, second = tuple(first.T), tuple(second.T)
         halves = half(first, along, 1, area), half(second, along, 0, area)
         values = halves[0] * halves[1] / np.maximum(halves[0] + halves[1], 1e-300)
-        values *= np.broadcast_to(multx if along == 2 else 1.0, active.shape)[first]
+        values *= np.broadcast_to((1.0, multy, multx)[along], active.shape)[first]
         links = sparse.csc_array((values, (numbers[first], numbers[second])), shape=matrix.shape)
         matrix = matrix + csgraph.laplacian(links + links.T)
     ends = np.zeros((2, active.sum()))

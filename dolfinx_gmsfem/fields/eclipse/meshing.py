@@ -80,7 +80,7 @@ def mesh_reservoir(reservoir: Reservoir) -> MeshedGrid:
         elements, contacts, points = _as_tetrahedra(
             reservoir, pillars, points[..., 2], stacks, joined, notes
         )
-    axes = find_axes(points, thickness, contacts)
+    axes = find_axes(points, thickness, stacks.index, contacts, reservoir.arrays)
     elements = elements._replace(points=reservoir.scale * elements.points)
     return MeshedGrid(elements, stacks.index, axes, notes)
 

@@ -10,7 +10,8 @@ from typing import NamedTuple
 import numpy as np
 
 from dolfinx_gmsfem.fields.eclipse.contacts import Contacts
-from dolfinx_gmsfem.fields.eclipse.corners import face_areas
+from dolfinx_gmsfem.fields.eclipse.keywords import PERMEABILITIES
+from dolfinx_gmsfem.fields.eclipse.resistances import series_factors
 
 # Two tensors differ by much if an entry differs by this share of the diagonal ones in its row and
 # column. It is a choice, of the order of the discretization error on a field model.
@@ -34,45 +35,38 @@ class CellAxes(NamedTuple):
     stretch: np.ndarray
 
 
-def find_axes(points: np.ndarray, thickness: np.ndarray, contacts: Contacts) -> CellAxes:
+def find_axes(
+    points: np.ndarray,
+    thickness: np.ndarray,
+    index: np.ndarray,
+    contacts: Contacts,
+    arrays: dict[str, np.ndarray],
+) -> CellAxes:
     """Return the directions of the cells, and the factors on their permeabilities.
 
     Args:
         points: The corners of the cells in the mesh, of shape (cells, 2, 2, 2, 3).
         thickness: The mean thickness of each cell in the deck.
+        index: The (k, j, i) of the cells, of shape (cells, 3).
         contacts: The facets between the cells.
+        arrays: The deck's arrays, indexed [k, j, i].
     """
     spans = np.stack([np.diff(points, axis=a).mean(axis=(1, 2, 3)) for a in (3, 2, 1)], axis=1)
-    lengths = np.linalg.norm(spans, axis=2, keepdims=True)
-    directions = np.divide(spans, lengths, out=np.zeros_like(spans), where=lengths > 0)
+    lengths = np.linalg.norm(spans, axis=2)
+    lengths[lengths == 0] = np.inf
     meshed = abs(spans[:, 2, 2])
     stretch = np.ones(len(points))
     np.divide(meshed, thickness, out=stretch, where=(meshed > 0) & (thickness > 0))
-    return CellAxes(directions, _series_factors(points, contacts)[:, ::-1], stretch)
 
-
-def _series_factors(points: np.ndarray, contacts: Contacts) -> np.ndarray:
-    """Return the factors on the permeabilities along K, J and I that stand for the multipliers.
-
-    With two-point fluxes, a multiplier m divides the resistance of the half cell on either side of
-    its face by m. A cell gets the permeability at which it resists as much as its two halves.
-    """
-    shape = (len(points), 3, 2)
-    if (contacts.multiplier == 1).all():
-        return np.ones(shape[:2])
-    faces = (6 * contacts.cells + 2 * contacts.axis[:, None] + [1, 0]).ravel()
-    open_area, weighted = (
-        np.bincount(faces, np.repeat(contacts.area * weights, 2), 6 * len(points)).reshape(shape)
-        for weights in (contacts.multiplier > 0, contacts.multiplier)
-    )
-    resistance = np.divide(open_area, weighted, out=np.ones(shape), where=weighted > 0)
-    # Across a fault the added resistance is that of the contact, which is narrower than the cell.
-    added = resistance > 1
-    narrowing = np.maximum(face_areas(points)[added] / open_area[added], 1.0)
-    resistance[added] = 1 + (resistance[added] - 1) * narrowing
-    factors = 1 / resistance.mean(axis=2)
-    factors[contacts.cells[contacts.is_stuck, 0], contacts.axis[contacts.is_stuck]] = 0.0
-    return factors
+    # Values that are unset or negative may stand in as 1: `Deck` refuses to use them.
+    rock = np.ones((len(points), 4))
+    for column, name in enumerate((*PERMEABILITIES, "NTG")):
+        if name in arrays:
+            rock[:, column] = arrays[name][tuple(index.T)]
+    rock[~np.isfinite(rock) | (rock < 0)] = 1.0
+    conductivity = 2 * _net(rock[:, :3], rock[:, 3], stretch) / lengths
+    series = series_factors(points, index, conductivity[:, ::-1], contacts)[:, ::-1]
+    return CellAxes(spans / lengths[..., None], series, stretch)
 
 
 def effective_tensors(diagonal: np.ndarray, ntg: np.ndarray, axes: CellAxes) -> np.ndarray:
@@ -83,10 +77,7 @@ def effective_tensors(diagonal: np.ndarray, ntg: np.ndarray, axes: CellAxes) -> 
         ntg: The net-to-gross ratio of each cell, which scales flow along the layer only.
         axes: The directions of the cells, and the factors on their permeabilities.
     """
-    # A cell that was stretched over a gap keeps its transmissibilities.
-    along = ntg / axes.stretch
-    scaled = diagonal * axes.series * np.column_stack([along, along, axes.stretch])
-    return _along_directions(scaled, axes.directions)
+    return _along_directions(_net(diagonal, ntg, axes.stretch) * axes.series, axes.directions)
 
 
 def large_differences(diagonal: np.ndarray, ntg: np.ndarray, axes: CellAxes) -> dict[str, bool]:
@@ -111,6 +102,17 @@ def large_differences(diagonal: np.ndarray, ntg: np.ndarray, axes: CellAxes) -> 
         ),
         "the closed gaps": bool((abs(axes.stretch - 1) >= _MUCH).any()),
     }
+
+
+def _net(diagonal: np.ndarray, ntg: np.ndarray, stretch: np.ndarray) -> np.ndarray:
+    """Return the permeabilities that keep each cell's transmissibilities, of shape (cells, 3).
+
+    Args:
+        diagonal: PERMX, PERMY and PERMZ, of shape (cells, 3).
+        ntg: The net-to-gross ratio of each cell.
+        stretch: The thickness of each cell in the mesh over its thickness in the deck.
+    """
+    return diagonal * np.column_stack([ntg / stretch, ntg / stretch, stretch])
 
 
 def _along_directions(values: np.ndarray, directions: np.ndarray) -> np.ndarray:

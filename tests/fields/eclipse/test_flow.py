@@ -184,18 +184,15 @@ def as_deck(folder, grid, permeability, **arrays):
     return read_text(folder, grid.text(**rock, **arrays) + PINCH)
 
 
-def check_two_point(folder, grid, permeability, axis, multx=1.0):
+def check_two_point(folder, grid, permeability, axis):
     """The two methods close in from both sides, to within the sum of their last steps.
 
     The finite elements step from degree 1 to 2, and the two-point fluxes to halved cells.
     """
-    deck = as_deck(folder, grid, permeability, MULTX=multx)
+    deck = as_deck(folder, grid, permeability)
     first, second = (flow(deck, grid, axis, degree) for degree in (1, 2))
-    coarse = two_point_flow(grid, permeability, axis, multx)
-    # Half cells beside a face resist half as much, so it takes a smaller multiplier to match.
-    halved = spread(np.broadcast_to(multx / (2 - multx), grid.active.shape), 2)
-    halved[..., ::2] = 1
-    fine = two_point_flow(grid.refined(2), [spread(k, 2) for k in permeability], axis, halved)
+    coarse = two_point_flow(grid, permeability, axis)
+    fine = two_point_flow(grid.refined(2), [spread(k, 2) for k in permeability], axis)
     assert coarse < fine < second < first
     assert second - fine < (first - second) + (fine - coarse)
 
@@ -204,14 +201,43 @@ def check_two_point(folder, grid, permeability, axis, multx=1.0):
 def test_flow_across_a_fault_agrees_with_two_point_fluxes(shared_path):
     grid, permx = faulted_model()
     check_two_point(shared_path, grid, [permx / 10, permx, permx], ALONG_I)
-    multx = np.where(np.arange(12) == 5, 0.1, 1.0)
-    uniform = np.full(permx.shape, 100.0)
-    check_two_point(shared_path, grid, [uniform / 10, uniform, uniform], ALONG_I, multx)
-    # The tensor spreads a multiplier over two cells, in which fluid may also change layers.
-    # Where those differ in permeability, that lets through a little more than the face does.
-    deck = as_deck(shared_path, grid, [permx / 10, permx, permx], MULTX=multx)
-    expected = two_point_flow(grid, [permx / 10, permx, permx], ALONG_I, multx)
-    assert expected < flow(deck, grid, ALONG_I) < 1.1 * expected
+
+
+@serial
+@pytest.mark.parametrize("multiplier", [0.1, 1e-4])
+def test_a_tight_scissor_fault_lets_through_what_two_point_fluxes_do(shared_path, multiplier):
+    grid, permx = faulted_model()
+    permeability = [permx / 10, permx, permx]
+    multx = np.where(np.arange(12) == 5, multiplier, 1.0)
+    deck = as_deck(shared_path, grid, permeability, MULTX=multx)
+    expected = two_point_flow(grid, permeability, ALONG_I, multx)
+    assert flow(deck, grid, ALONG_I) == pytest.approx(expected, rel=0.02)
+
+
+@serial
+@pytest.mark.parametrize("throw", [0.0, 3.0])
+@pytest.mark.parametrize("rows_a_step", [1, 2, 4])
+def test_fluid_finds_no_way_around_a_tight_fault_in_a_zigzag(shared_path, throw, rows_a_step):
+    """With only the cells at its contacts made to resist, up to 700 times too much flows."""
+    j, i = np.mgrid[:8, :16]
+    is_east = i > 3 + j // rows_a_step
+    grid = box((4, 8, 16), throws=throw * is_east[..., None, None])
+    permx = 100 * np.exp(1.5 * np.sin(2.1 * np.arange(4)[:, None, None] + 0.3 * i + 0.2 * j))
+    permeability = [permx / 10, permx, permx]
+    multx, multy = (np.where(is_east != np.roll(is_east, -1, axis), 1e-4, 1.0) for axis in (1, 0))
+    deck = as_deck(shared_path, grid, permeability, MULTX=multx, MULTY=multy)
+    expected = two_point_flow(grid, permeability, ALONG_I, multx, multy)
+    assert 0.75 < flow(deck, grid, ALONG_I) / expected < 1.5
+
+
+@serial
+def test_a_lone_multiplier_changes_the_two_cells_beside_it_only(shared_path):
+    multx = np.ones((3, 3, 4))
+    multx[1, 1, 1] = 0.2
+    found = tensors(read_text(shared_path, box(multx.shape).text(**ROCK, MULTX=multx)))
+    for cell in ((1, 1, 1), (1, 1, 2)):
+        assert_allclose(found.pop(cell), np.diag([100 / 3, 100, 10]))
+    assert_allclose(list(found.values()), [np.diag([100, 100, 10])] * 34)
 
 
 @serial
