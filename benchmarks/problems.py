@@ -146,6 +146,7 @@ def _mesh_balls(n: int, path: Path) -> None:
     gmsh.option.setNumber("General.Terminal", 0)
     gmsh.option.setNumber("Mesh.MeshSizeMax", 1 / n)
     gmsh.option.setNumber("Mesh.MeshSizeFromPoints", 0)
+    gmsh.option.setNumber("Mesh.Algorithm3D", 10)  # HXT, the fastest
     occ = gmsh.model.occ
     spheres = [(3, occ.addSphere(*ball)) for ball in _separate_balls(40 if n > TINY else 2)]
     parts = occ.fragment([(3, occ.addBox(0, 0, 0, 1, 1, 1))], spheres)[1]

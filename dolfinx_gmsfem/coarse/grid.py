@@ -25,7 +25,10 @@ _BOXES = {1: "interval", 2: "quadrilateral", 3: "hexahedron"}
 
 
 def _in_runs(comm: MPI.Intracomm, ranks: int, graph: Any, ghosts: bool) -> Any:
-    """Deal cells out in their order. ParMETIS fails, on one rank alone, if no two share a facet."""
+    """Return the rank of each cell, in runs of equal length. It is a DOLFINx graph partitioner.
+
+    ParMETIS fails, on one rank alone, if no two cells share a facet.
+    """
     count = graph.num_nodes
     return cpp.graph.AdjacencyList_int32((np.arange(count) * ranks // count).astype(np.int32))
 
@@ -33,17 +36,25 @@ def _in_runs(comm: MPI.Intracomm, ranks: int, graph: Any, ghosts: bool) -> Any:
 def create_linear_mesh(
     comm: MPI.Intracomm, points: np.ndarray, cells: np.ndarray, cell_name: str | None = None
 ) -> mesh.Mesh:
-    """A DOLFINx mesh from arrays that every rank holds. By default its cells are boxes."""
+    """Return a distributed DOLFINx mesh from arrays that every rank holds. Collective.
+
+    Args:
+        comm: The ranks to spread it over.
+        points: The vertices, shape (vertices, gdim).
+        cells: The vertices of each cell, shape (cells, corners).
+        cell_name: By default, the box of that dimension.
+    """
     cell_name = cell_name or _BOXES[points.shape[1]]
     domain = ufl.Mesh(basix.ufl.element("Lagrange", cell_name, 1, shape=(points.shape[1],)))
     if comm.rank > 0:
-        points, cells = points[:0], cells[:0]
+        points = points[:0]
+        cells = cells[:0]
     spread = mesh.create_cell_partitioner(_in_runs, mesh.GhostMode.none, 2)
     return mesh.create_mesh(comm, cells, domain, points, spread if comm.size > 1 else None)
 
 
 def box_corners(gdim: int) -> np.ndarray:
-    """Those of the unit box, in the order of DOLFINx."""
+    """Return the corners of the unit box in DOLFINx's order, shape (2^gdim, gdim)."""
     return np.array(list(itertools.product((0, 1), repeat=gdim)))[:, ::-1]
 
 
@@ -51,7 +62,7 @@ class Vertices(abc.ABC):
     """What the patches are named by: the vertices of a coarse grid, or subdomains.
 
     Attributes:
-        points: The same on every rank.
+        points: Their positions on every rank, shape (vertices, gdim).
         lower, upper: The corners of the box that they serve.
     """
 
@@ -61,14 +72,14 @@ class Vertices(abc.ABC):
 
     @abc.abstractmethod
     def function_space(self, width: int) -> tuple[fem.FunctionSpace, np.ndarray]:
-        """A space with a node for each vertex, and the vertices of each cell. Collective."""
+        """Return a space with ``width`` dofs a vertex, and each cell's vertices. Collective."""
 
     @abc.abstractmethod
     def saved(self) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
-        """The entries of a file's header, and its arrays."""
+        """Return the header entries and the arrays from which a file restores the vertices."""
 
     def vertex(self, vertex: Any) -> int:
-        """The index of a vertex that is given as an index, or as a point near it."""
+        """Return the index of a vertex that is given as an index, or as a point near it."""
         count, gdim = self.points.shape
         if isinstance(vertex, numbers.Integral):
             if whole_number("vertex", vertex, 0) >= count:
@@ -89,6 +100,9 @@ class CoarseGrid(Vertices):
     """Vertices and cells in an order that does not depend on the number of ranks.
 
     Attributes:
+        points: The vertices, shape (vertices, gdim).
+        cells: The vertices of each cell, shape (cells, corners).
+        cell_name: DOLFINx's name of the cell type.
         axes: Cells per axis, if the grid is a box.
         mesh: The same grid as a distributed DOLFINx mesh.
         input_indices: The input index, in that mesh, of each vertex.
@@ -102,7 +116,8 @@ class CoarseGrid(Vertices):
     input_indices: np.ndarray
 
     def __post_init__(self) -> None:
-        self.lower, self.upper = self.points.min(axis=0), self.points.max(axis=0)
+        self.lower = self.points.min(axis=0)
+        self.upper = self.points.max(axis=0)
 
     @classmethod
     def from_arrays(
@@ -113,24 +128,33 @@ class CoarseGrid(Vertices):
         cell_name: str,
         axes: tuple[int, ...] | None = None,
     ) -> "CoarseGrid":
-        """Make the DOLFINx mesh too."""
+        """Return the grid of arrays that every rank holds, with a new DOLFINx mesh. Collective.
+
+        Args:
+            comm: The ranks to spread that mesh over.
+            points: The vertices, shape (vertices, gdim).
+            cells: The vertices of each cell, shape (cells, corners).
+            cell_name: DOLFINx's name of the cell type.
+            axes: Cells per axis, if the grid is a box.
+        """
         msh = create_linear_mesh(comm, points, cells, cell_name)
         return cls(points, cells, cell_name, axes, msh, np.arange(len(points)))
 
     @functools.cached_property
     def adjacency(self) -> sparse.csr_array:
-        """Which vertices share a cell."""
+        """Marks the pairs of vertices that share a cell."""
         corners = incidence(self.cells, len(self.points))
         return sparse.csr_array(corners.T @ corners)
 
     def function_space(self, width: int) -> tuple[fem.FunctionSpace, np.ndarray]:
-        """P1 on the grid, and the vertices of each cell that this rank holds of it."""
-        geometry, W = self.mesh.geometry, fem.functionspace(self.mesh, ("Lagrange", 1, (width,)))
+        """Return P1 on the grid, and the vertices of each cell that this rank holds of it."""
+        W = fem.functionspace(self.mesh, ("Lagrange", 1, (width,)))
+        geometry = self.mesh.geometry
         nodes = geometry.dofmaps[0][:, : self.cells.shape[1]]
         return W, np.searchsorted(self.input_indices, geometry.input_global_indices[nodes])
 
     def saved(self) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
-        """What a file needs to make this grid again."""
+        """Return the header entries and the arrays from which a file restores the grid."""
         header = {"coarse_cell": self.cell_name, "coarse_axes": self.axes}
         return header, {"coarse_points": self.points, "coarse_cells": self.cells}
 
@@ -148,6 +172,7 @@ def refuse_if_finer(fine: FineNodes, widths: np.ndarray) -> None:
 
 
 def _overlay(fine: FineNodes, counts: Any) -> CoarseGrid:
+    """Return a grid of boxes over the mesh's bounding box, with these cells per axis."""
     with shared_errors(fine.comm):
         if not isinstance(counts, list | tuple | np.ndarray):
             raise TypeError(
@@ -174,7 +199,9 @@ def _overlay(fine: FineNodes, counts: Any) -> CoarseGrid:
 
 
 def _gathered(fine: FineNodes, msh: mesh.Mesh) -> CoarseGrid:
-    topology, geometry = msh.topology, msh.geometry
+    """Return the grid of a user's coarse mesh, with all its cells on every rank."""
+    topology = msh.topology
+    geometry = msh.geometry
     shared = MPI.Comm.Compare(msh.comm, fine.comm) in (MPI.IDENT, MPI.CONGRUENT)
     with shared_errors(fine.comm):
         if not shared and msh.comm.size > 1:
@@ -199,5 +226,5 @@ def _gathered(fine: FineNodes, msh: mesh.Mesh) -> CoarseGrid:
 
 
 def create_grid(fine: FineNodes, coarse: Any) -> CoarseGrid:
-    """The grid of the argument ``coarse``."""
+    """Return the grid that the argument ``coarse`` stands for. Collective."""
     return _gathered(fine, coarse) if isinstance(coarse, mesh.Mesh) else _overlay(fine, coarse)

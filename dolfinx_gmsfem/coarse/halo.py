@@ -25,7 +25,7 @@ class Halo:
         rows: The row of each cell in ``cell_data``, which is too large to sort.
         cell_data: What assembly reads, by cell.
         node_data: Arrays with a row for each node; ``index`` is the global node index.
-        geometry: Likewise for the geometry nodes, with their coordinates ``x``.
+        geometry: The global ``index`` and the coordinates ``x`` of each geometry node.
     """
 
     cells: np.ndarray
@@ -36,7 +36,7 @@ class Halo:
 
 
 def vertex_owners(fine: FineNodes, hats: sparse.csr_array) -> np.ndarray:
-    """The rank that holds most of each hat, or -1 where a hat misses the domain."""
+    """Return the rank that holds most of each hat, or -1 if a hat misses the domain. Collective."""
     comm = fine.comm
     shares = hats[: fine.index_map.size_local].sum(axis=0)
     largest = total(comm, shares, MPI.MAX)
@@ -44,32 +44,46 @@ def vertex_owners(fine: FineNodes, hats: sparse.csr_array) -> np.ndarray:
 
 
 def balanced_owners(fine: FineNodes, chi: sparse.csr_array) -> np.ndarray:
-    """The rank of each piece: an equal number for each, and otherwise where most of it is."""
-    comm, count = fine.comm, chi.shape[1]
+    """Return the rank of each subdomain. Collective.
+
+    All ranks get equally many, and as far as that allows, the ones that they hold most of.
+    """
+    comm = fine.comm
+    count = chi.shape[1]
     shares = chi[: fine.index_map.size_local].sum(axis=0)
     bids = comm.allgather([(-shares[k], k, comm.rank) for k in np.flatnonzero(shares)])
     room = (count + np.arange(comm.size)[::-1]) // comm.size
     owners = np.full(count, -1)
-    for _, piece, rank in sorted(itertools.chain(*bids)):
-        if owners[piece] < 0 and room[rank]:
-            owners[piece], room[rank] = rank, room[rank] - 1
-    # An odd ramp can leave a tiny piece with no node.
+    for _, subdomain, rank in sorted(itertools.chain(*bids)):
+        if owners[subdomain] < 0 and room[rank]:
+            owners[subdomain] = rank
+            room[rank] -= 1
+    # An odd overlap can leave a tiny subdomain with no node.
     waiting = np.flatnonzero((owners < 0) & (total(comm, shares) > 0))
     owners[waiting] = np.repeat(np.arange(comm.size), room)[: len(waiting)]
     return owners
 
 
 class Sharing:
-    """Merges what each copy of a node is marked with."""
+    """Merges the marks of each node's copies on all ranks. All methods are collective.
+
+    Marks are boolean matrices with a row for each owned and ghost node.
+
+    Attributes:
+        ghosts: For each rank, the ghost nodes here that it owns.
+        originals: For each rank, the owned nodes here that are its ghosts.
+    """
 
     def __init__(self, fine: FineNodes) -> None:
-        self.comm, index_map = fine.comm, fine.index_map
+        self.comm = fine.comm
+        index_map = fine.index_map
         by_owner = [np.flatnonzero(index_map.owners == r) for r in range(self.comm.size)]
         self.ghosts = [index_map.size_local + chosen for chosen in by_owner]
         asked = exchange(self.comm, [index_map.ghosts[chosen] for chosen in by_owner])
         self.originals = [indices - index_map.local_range[0] for indices in asked]
 
     def __call__(self, marks: sparse.csr_array) -> sparse.csr_array:
+        """Return the union of the marks of each node's copies."""
         if self.comm.size == 1:
             return marks
         for sources, targets in ((self.ghosts, self.originals), (self.originals, self.ghosts)):
@@ -81,7 +95,13 @@ class Sharing:
     def spread(
         self, front: sparse.csr_array, around: sparse.csr_array, cells: sparse.csr_array
     ) -> sparse.csr_array:
-        """Pass the marks of some nodes to all nodes of the cells around them, on all ranks."""
+        """Return the marks of some nodes, passed on to all nodes of the cells around them.
+
+        Args:
+            front: The marks to pass on.
+            around: The incidence of nodes and owned cells, shape (nodes, cells).
+            cells: Its transpose.
+        """
         # In this order, the products cost as much as the front, and not the mesh.
         return self(sparse.csr_array(((front.T.tocsr() @ around) @ cells).T))
 
@@ -89,10 +109,18 @@ class Sharing:
 def cell_destinations(
     fine: FineNodes, chi: sparse.csr_array, ranks: sparse.csr_array, layers: int
 ) -> sparse.csr_array:
-    """For each rank, the owned cells within some layers of the vertices' supports that it needs."""
+    """Return which owned cells each rank's patches need, as marks of shape (ranks, cells).
+
+    Args:
+        fine: The nodes of the fine space.
+        chi: The partition of unity, shape (nodes, vertices).
+        ranks: Marks the ranks that need each vertex's support, shape (vertices, ranks).
+        layers: The layers of cells around the supports that they need too.
+    """
     if fine.comm.size == 1:
         return sparse.csr_array(np.ones((1, len(fine.cells)), dtype=bool))
-    cells, share = incidence(fine.cells, fine.count), Sharing(fine)
+    share = Sharing(fine)
+    cells = incidence(fine.cells, fine.count)
     around = sparse.csr_array(cells.T)
     marks = sparse.csr_array((np.ones(chi.nnz, bool), chi.indices, chi.indptr), chi.shape) @ ranks
     front = marks
@@ -105,7 +133,13 @@ def cell_destinations(
 
 
 def _by_position(fine: FineNodes, points: np.ndarray, keys: np.ndarray) -> np.ndarray:
-    """An order that is the same on all ranks, and alike on congruent patches."""
+    """Return an order of nodes that is the same on all ranks, and alike on congruent patches.
+
+    Args:
+        fine: Gives the bounding box of the domain.
+        points: The positions of the nodes, shape (nodes, gdim).
+        keys: Numbers that order the nodes at one position.
+    """
     scaled = (points - fine.lower) / np.maximum(fine.upper - fine.lower, 1e-300)
     place = np.zeros(len(points), dtype=np.int64)
     for axis in scaled.T[::-1]:
@@ -115,17 +149,25 @@ def _by_position(fine: FineNodes, points: np.ndarray, keys: np.ndarray) -> np.nd
 
 
 def _reached(table: np.ndarray, data: dict[str, Any]) -> tuple[np.ndarray, dict[str, Any]]:
-    """The rows of some data that a table names, and the table with their new numbers."""
+    """Return a table of nodes renumbered without gaps, and the data of the nodes that it names."""
     used = np.zeros(len(data["index"]), dtype=bool)
     used[table] = True
     if used.all():
         return table, dict(data)
-    rows, numbers = np.flatnonzero(used), np.cumsum(used, dtype=np.int32) - 1
+    rows = np.flatnonzero(used)
+    numbers = np.cumsum(used, dtype=np.int32) - 1
     return numbers.take(table), {key: take_rows(values, rows) for key, values in data.items()}
 
 
 def _parcel(cells: np.ndarray, cell_data: CellData, node_data: dict, geometry: dict) -> tuple:
-    """The data of some distinct cells, of their nodes and of their geometry nodes."""
+    """Return the three sets of data, reduced to what some cells need.
+
+    Args:
+        cells: Distinct owned cells.
+        cell_data: Arrays by cell, with the tables "nodes" and "geometry".
+        node_data: Arrays by node.
+        geometry: Arrays by geometry node.
+    """
     everything = len(cells) == len(cell_data["nodes"])
     chosen = {key: x if everything else take_rows(x, cells) for key, x in cell_data.items()}
     chosen["nodes"], node_data = _reached(chosen["nodes"], node_data)
@@ -138,14 +180,20 @@ def _stacked(arrays: list) -> Any:
 
 
 def _joined(parts: Sequence[dict[str, np.ndarray]]) -> dict[str, np.ndarray]:
-    """The concatenation of each array, which is taken out of the parts."""
+    """Return the concatenation of each array. The parts are emptied, to save memory."""
     if len(parts) == 1:
         return parts[0]
     return {key: _stacked([part.pop(key) for part in parts]) for key in list(parts[0])}
 
 
 def halo_rows(comm: MPI.Intracomm, destinations: sparse.csr_array, data: CellData) -> CellData:
-    """More data of the owned cells, in the rows of a `Halo`'s cell data."""
+    """Return more data of the owned cells in the rows of a `Halo`'s cell data. Collective.
+
+    Args:
+        comm: The ranks.
+        destinations: The `cell_destinations` that made the halo.
+        data: Arrays with a row for each owned cell.
+    """
     if comm.size == 1:
         return dict(data)
     cells = (row_of(destinations, rank) for rank in range(comm.size))
@@ -159,22 +207,37 @@ def gather_halo(
     cell_data: CellData,
     node_data: dict[str, Any],
 ) -> Halo:
-    """Send each rank its cells and their nodes, once."""
+    """Send each rank its cells and their nodes, and return this rank's halo. Collective.
+
+    Args:
+        fine: The nodes of the fine space.
+        destinations: The `cell_destinations`.
+        cell_data: Arrays with a row for each owned cell.
+        node_data: Arrays with a row for each owned and ghost node.
+    """
     index = fine.index_map.local_to_global(np.arange(fine.count, dtype=np.int32))
     names = fine.V.mesh.geometry.index_map().local_to_global(
         np.arange(len(fine.geometry), dtype=np.int32)
     )
     node_data = {**node_data, "index": index, "points": fine.points, "keys": fine.keys}
-    data = {**cell_data, "nodes": fine.cells}, node_data, {"index": names, "x": fine.geometry}
-    parcels = [_parcel(row_of(destinations, rank), *data) for rank in range(fine.comm.size)]
-    parts = list(zip(*exchange(fine.comm, parcels), strict=True))
+    cell_data = {**cell_data, "nodes": fine.cells}
+    geometry = {"index": names, "x": fine.geometry}
+    parcels = [
+        _parcel(row_of(destinations, rank), cell_data, node_data, geometry)
+        for rank in range(fine.comm.size)
+    ]
+    cell_parts, node_parts, geometry_parts = zip(*exchange(fine.comm, parcels), strict=True)
     del parcels
-    for name, targets in (("nodes", parts[1]), ("geometry", parts[2])):
+    # Each rank's tables count from the start of its own part.
+    for name, targets in (("nodes", node_parts), ("geometry", geometry_parts)):
         starts = offsets(np.array([len(part["index"]) for part in targets])).tolist()
-        for part, start in zip(parts[0][1:], starts[1:], strict=False):
+        for part, start in zip(cell_parts[1:], starts[1:], strict=False):
             part[name] = part[name] + start
-    cell_data, node_data, geometry = map(_joined, parts)
-    _, first, copies = np.unique(node_data["index"], True, True)
+    cell_data = _joined(cell_parts)
+    node_data = _joined(node_parts)
+    geometry = _joined(geometry_parts)
+    # Merge the nodes that several ranks have sent, and sort nodes and cells by position.
+    _, first, copies = np.unique(node_data["index"], return_index=True, return_inverse=True)
     order = _by_position(fine, *(node_data[key].take(first, axis=0) for key in ("points", "keys")))
     renumber = np.empty(len(order), dtype=np.int32)
     renumber[order] = np.arange(len(order))

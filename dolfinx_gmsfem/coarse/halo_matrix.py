@@ -11,6 +11,13 @@ from .layout import Layout
 
 
 def _foreign_rows(matrix: PETSc.Mat, rows: np.ndarray, columns: np.ndarray) -> tuple:
+    """Return the CSR arrays of a submatrix whose rows other ranks own. Collective.
+
+    Args:
+        matrix: The distributed matrix.
+        rows: Global indices, ascending.
+        columns: Global indices, ascending.
+    """
     with index_set(rows) as chosen_rows, index_set(columns) as chosen_columns:
         (part,) = matrix.createSubMatrices([chosen_rows], [chosen_columns])
     structure = part.getValuesCSR()
@@ -25,7 +32,8 @@ class HaloMatrix:
     """
 
     def __init__(self, layout: Layout, matrix: PETSc.Mat) -> None:
-        dofs, size = layout.global_dofs, len(layout.global_dofs)
+        dofs = layout.global_dofs
+        size = len(dofs)
         first, end = matrix.getOwnershipRange()
         owned = (dofs >= first) & (dofs < end)
         # The column after the halo's stands for all others.
@@ -40,24 +48,27 @@ class HaloMatrix:
             foreign = order[~owned[order]]
             self._row[foreign] = end - first + np.arange(len(foreign))
             far = np.flatnonzero((columns < first) | (columns >= end))
-            indices, columns = columns[far], in_halo.take(columns - first, mode="clip")
+            indices = columns[far]
+            columns = in_halo.take(columns - first, mode="clip")
             columns[far] = layout.halo_dofs(indices)
-            more = _foreign_rows(matrix, dofs[foreign], dofs[order])
-            pointers = np.concatenate([pointers, pointers[-1] + more[0][1:]])
-            columns = np.concatenate([columns, order[more[1]]])
-            values = np.concatenate([values, more[2]])
+            more_pointers, more_columns, more_values = _foreign_rows(
+                matrix, dofs[foreign], dofs[order]
+            )
+            pointers = np.concatenate([pointers, pointers[-1] + more_pointers[1:]])
+            columns = np.concatenate([columns, order[more_columns]])
+            values = np.concatenate([values, more_values])
         self._rows = sparse.csr_array((values, columns, pointers), (len(pointers) - 1, size + 1))
         self._position = np.full(size + 1, np.iinfo(np.int32).max, dtype=np.int32)
 
     def positions(self, dofs: np.ndarray, among: np.ndarray) -> np.ndarray:
-        """Where some dofs stand among others, or else the number of those."""
+        """Return the index of each halo dof in ``among``, or its length for those not in it."""
         self._position[among] = np.arange(len(among), dtype=np.int32)
         found = self._position.take(dofs)
         self._position[among] = np.iinfo(np.int32).max
         return np.minimum(found, len(among), out=found)
 
     def rows(self, dofs: np.ndarray, columns: np.ndarray) -> tuple[np.ndarray, ...]:
-        """The CSR arrays of some rows, with the `positions` among some columns.
+        """Return the values, `positions` among ``columns`` and row pointers of some rows.
 
         SciPy's own column indexing would take time in proportion to the halo.
         """
@@ -65,7 +76,7 @@ class HaloMatrix:
         return rows.data, self.positions(rows.indices, columns), rows.indptr
 
     def principal(self, dofs: np.ndarray) -> sparse.csr_array:
-        """The rows and columns of some dofs."""
+        """Return the principal submatrix on some halo dofs."""
         values, columns, pointers = self.rows(dofs, dofs)
         inside = np.flatnonzero(columns < len(dofs))
         structure = (values[inside], columns[inside], np.searchsorted(inside, pointers))

@@ -15,18 +15,24 @@ from .grid import CoarseGrid, create_linear_mesh, refuse_if_finer
 
 # In units of a coarse cell: a node this near to a coarse facet lies on it, or is still covered.
 SNAP = 1e-6
+# The points that one search takes, which bounds its memory.
 _CHUNK = 100_000
 
 
 @dataclass
 class Hats:
-    """The coarse cell of each node, and the values there of the hats of that cell's corners."""
+    """The coarse cell of each node, and the values there of the hats of that cell's corners.
+
+    Attributes:
+        cells: Shape (nodes,).
+        values: Shape (nodes, corners of a coarse cell).
+    """
 
     cells: np.ndarray
     values: np.ndarray
 
     def matrix(self, grid: CoarseGrid, values: np.ndarray | None = None) -> sparse.csr_array:
-        """The values, or others in their places, by node and coarse vertex."""
+        """Return the values, or others of their shape, as a matrix of nodes by vertices."""
         present = self.values != 0
         entries = (self.values if values is None else values)[present]
         columns = grid.cells.astype(np.int32).take(self.cells, axis=0)[present]
@@ -37,6 +43,7 @@ class Hats:
 
 
 def _shape_functions(reference: np.ndarray, corners: int) -> np.ndarray:
+    """Return the hats of a reference simplex or box at some points, shape (points, corners)."""
     if corners == reference.shape[1] + 1:
         return np.column_stack([1 - reference.sum(axis=1), reference])
     values = np.ones((len(reference), 1))
@@ -46,12 +53,17 @@ def _shape_functions(reference: np.ndarray, corners: int) -> np.ndarray:
 
 
 def shape_values(corners: np.ndarray, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Each cell's hats at one point, and how far outside the cell that point is.
+    """Return each cell's hats at one point, and how far outside the cell that point is.
 
     DOLFINx pulls back one cell a call, so Newton's method runs here on all cells at once.
+
+    Args:
+        corners: Shape (cells, corners of a cell, gdim).
+        points: Shape (cells, gdim).
     """
     count, gdim = corners.shape[1:]
-    points, corners = points - corners[:, 0], corners - corners[:, :1]
+    points = points - corners[:, 0]
+    corners = corners - corners[:, :1]
 
     def push(reference: np.ndarray) -> np.ndarray:
         return np.einsum("nc,ncd->nd", _shape_functions(reference, count), corners)
@@ -63,7 +75,8 @@ def shape_values(corners: np.ndarray, points: np.ndarray) -> tuple[np.ndarray, n
         jacobian = np.stack([push(reference + step) - image for step in np.eye(gdim)], axis=2)
         jacobian[np.linalg.det(jacobian) == 0] = np.eye(gdim)
         step = np.linalg.solve(jacobian, (points - image)[..., None])[..., 0]
-        reference, previous = np.clip(reference + step, -0.25, 1.25), reference
+        previous = reference
+        reference = np.clip(reference + step, -0.25, 1.25)
         if np.abs(reference - previous).max(initial=0) < 1e-11:
             break
     miss = np.linalg.norm(push(reference) - points, axis=1) / np.abs(corners).max(axis=(1, 2))
@@ -72,11 +85,14 @@ def shape_values(corners: np.ndarray, points: np.ndarray) -> tuple[np.ndarray, n
 
 
 def _search(grid: CoarseGrid, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    lower, size = grid.points.min(axis=0), np.ptp(grid.points, axis=0)
+    """Return the coarse cell of each point and its hats there, for a grid that is not a box."""
+    lower = grid.points.min(axis=0)
+    size = np.ptp(grid.points, axis=0)
     vertices = (grid.points - lower) / size
     msh = create_linear_mesh(MPI.COMM_SELF, vertices, grid.cells, grid.cell_name)
     tree = geometry.bb_tree(msh, msh.topology.dim, padding=10 * SNAP)
-    cells, values = np.zeros(len(points), np.int64), np.zeros((len(points), grid.cells.shape[1]))
+    cells = np.zeros(len(points), np.int64)
+    values = np.zeros((len(points), grid.cells.shape[1]))
     for start in range(0, len(points), _CHUNK):
         chunk = (points[start : start + _CHUNK] - lower) / size
         hits = geometry.compute_collisions_points(tree, np.pad(chunk, [(0, 0), (0, 3 - len(size))]))
@@ -92,12 +108,13 @@ def _search(grid: CoarseGrid, points: np.ndarray) -> tuple[np.ndarray, np.ndarra
                 f"coarse does not cover the domain: the point {describe_point(points[lost])} lies "
                 "outside it. Use a larger coarse mesh, or give cells per axis."
             )
-        cells[start + found], values[start + found] = tried[inside[first]], hats[inside[first]]
+        cells[start + found] = tried[inside[first]]
+        values[start + found] = hats[inside[first]]
     return cells, values
 
 
 def locate(grid: CoarseGrid, points: np.ndarray) -> Hats:
-    """Evaluate the hats at some points."""
+    """Return the hats at points of shape (count, gdim)."""
     if grid.axes is None:
         cells, values = _search(grid, points)
     else:
@@ -106,7 +123,8 @@ def locate(grid: CoarseGrid, points: np.ndarray) -> Hats:
         index = np.clip(np.floor(scaled + SNAP).astype(np.int64), 0, axes - 1)
         reference = scaled - index
         # Snapping by axis keeps small products of two or three factors.
-        reference[reference < SNAP], reference[reference > 1 - SNAP] = 0.0, 1.0
+        reference[reference < SNAP] = 0.0
+        reference[reference > 1 - SNAP] = 1.0
         cells = np.ravel_multi_index(tuple(index.T), grid.axes, order="F")
         return Hats(cells, _shape_functions(reference, grid.cells.shape[1]))
     values[values < SNAP] = 0.0
@@ -114,7 +132,7 @@ def locate(grid: CoarseGrid, points: np.ndarray) -> Hats:
 
 
 def hats_at_nodes(fine: FineNodes, grid: CoarseGrid) -> Hats:
-    """Evaluate the hats at the owned and ghost nodes."""
+    """Return the hats at the owned and ghost nodes. Collective."""
     with shared_errors(fine.comm):
         hats = locate(grid, fine.points[: fine.index_map.size_local])
     hats = Hats(fine.from_owners(hats.cells), fine.from_owners(hats.values))

@@ -18,6 +18,7 @@ from .hats import Hats, locate
 
 
 def _colours(grid: CoarseGrid) -> np.ndarray:
+    """Return a colour for each vertex, such that no two of one colour share a neighbour."""
     near = grid.adjacency @ grid.adjacency
     colours = np.full(len(grid.points), -1)
     for vertex in range(len(colours)):
@@ -27,6 +28,13 @@ def _colours(grid: CoarseGrid) -> np.ndarray:
 
 
 def _refuse_unless_nested(fine: FineNodes, grid: CoarseGrid, hats: Hats) -> None:
+    """Raise ValueError on all ranks if a fine cell crosses a coarse facet.
+
+    Args:
+        fine: The nodes of the fine space.
+        grid: The coarse grid.
+        hats: Its hats at the fine nodes.
+    """
     with shared_errors(fine.comm):
         midpoints = fine.points[fine.cells].mean(axis=1)
         corners = grid.cells[locate(grid, midpoints).cells]
@@ -44,10 +52,22 @@ def _refuse_unless_nested(fine: FineNodes, grid: CoarseGrid, hats: Hats) -> None
 def multiscale_partition(
     fine: FineNodes, grid: CoarseGrid, hats: Hats, matrix: PETSc.Mat
 ) -> np.ndarray:
-    """The hats made harmonic inside each coarse cell, by node, corner and component."""
+    """Return the hats made harmonic inside each coarse cell. Collective.
+
+    Args:
+        fine: The nodes of the fine space.
+        grid: The coarse grid.
+        hats: Its hats at the fine nodes.
+        matrix: The fine matrix, without boundary conditions.
+
+    Returns:
+        Shape (nodes, corners of a coarse cell, components).
+    """
     _refuse_unless_nested(fine, grid, hats)
-    bs, owned = fine.block_size, fine.index_map.size_local
-    linear, colours = hats.values[:owned], _colours(grid)
+    bs = fine.block_size
+    owned = fine.index_map.size_local
+    linear = hats.values[:owned]
+    colours = _colours(grid)
     corner_colours = colours[grid.cells[hats.cells[:owned]]]
     skeleton = np.repeat((linear == 0).any(axis=1), bs)
     # With the skeleton fixed, the matrix falls into one block for each coarse cell.
@@ -87,7 +107,14 @@ def multiscale_partition(
 def gradient_weight(
     fine: FineNodes, grid: CoarseGrid, hats: Hats, partition: np.ndarray
 ) -> ufl.core.expr.Expr:
-    """H^2 times the sum of |grad chi|^2, with H the mean length of the coarse edges."""
+    """Return H^2 times the sum of |grad chi|^2, with H the mean length of the coarse edges.
+
+    Args:
+        fine: The nodes of the fine space.
+        grid: The coarse grid.
+        hats: Its hats at the fine nodes.
+        partition: Chi, shape (nodes, corners of a coarse cell, components).
+    """
     colours = _colours(grid)
     element = fine.V.ufl_element()
     scalar = element.sub_elements[0] if element.sub_elements else element
@@ -95,7 +122,8 @@ def gradient_weight(
     # The same element gives the same nodes cell by cell, whatever their numbering.
     nodes = np.zeros(len(fem.Function(space).x.array), dtype=np.int64)
     nodes[space.dofmap.list] = fine.V.dofmap.list
-    corner_colours, values = colours[grid.cells[hats.cells[nodes]]], partition[nodes].mean(axis=2)
+    corner_colours = colours[grid.cells[hats.cells[nodes]]]
+    values = partition[nodes].mean(axis=2)
     ends = [1, 2, 3] if grid.cell_name == "tetrahedron" else [1, 2, 4][: fine.gdim]
     edges = grid.points[grid.cells[:, ends]] - grid.points[grid.cells[:, :1]]
     length = np.linalg.norm(edges, axis=2).mean()

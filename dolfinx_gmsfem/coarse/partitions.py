@@ -9,7 +9,7 @@ from .multiscale import multiscale_partition
 
 
 class Partition(NamedTuple):
-    """One of them.
+    """One kind of partition of unity on a coarse grid.
 
     Attributes:
         make: Gives chi by node, corner and component, from the arguments of

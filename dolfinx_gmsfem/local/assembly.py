@@ -3,18 +3,22 @@
 import itertools
 from collections.abc import Generator, Iterator, Sequence
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 from dolfinx import mesh
 from scipy.sparse import csgraph
 
-from ..arrays import distinct
 from ..coarse.layout import Layout
 from ..coarse.patches import Patch
-from ..fine.copies import serial_mesh
 from ..fine.forms import Forms
 from ..fine.mesh_assembler import MeshAssembler
+from .parent_mesh import parent_mesh
 from .pattern import Pattern
+
+# The first submesh of a mesh makes all its edges and faces. So even on one rank, the patches get
+# a parent of their own if they need less than this share of the cells.
+_SMALL_SHARE = 0.5
 
 
 @dataclass
@@ -22,19 +26,21 @@ class PatchData:
     """One patch as arrays. Vectors cover all dofs of omega+.
 
     Attributes:
-        values: For A+, and for A, S and S+ if wanted, the matrix values of each term.
+        pattern: The sparsity pattern of all its matrices.
+        values: For A+, and for A, S and S+ if wanted, an array of shape (terms, entries).
         chi: The partition of unity function.
-        support: The dofs at which it may differ from zero.
+        support: The dofs at which chi may differ from zero.
         fixed: Marks the Dirichlet dofs.
-        cut: Marks the dofs that also belong to a cell outside omega+.
+        artificial: Marks the artificial boundary: dofs that also belong to a cell outside omega+.
         boundary: Marks the true boundary, for the classic treatment.
         damping: What the forms outside omega are divided by, in the eigenproblems.
         load: The integral of each dof's shape function.
-        points: The position of each node.
-        reach: For a subdomain, the sides of its support over the longest of the domain.
-        depth: For a subdomain, the layers of cells from the middle of its ramp to its cut.
-        pieces: The number of connected pieces, and the piece of each dof.
-        factors: The last of each kind, with its weights, shared by patches on the same cells.
+        points: The position of each node, shape (nodes, gdim).
+        reach: For a subdomain, the sides of its support over the longest side of the domain.
+        depth: For a subdomain, the layers from the overlap's middle to the artificial boundary.
+        connected_parts: The number of connected components, and the component of each dof.
+        factors: By kind, the weights of the last factorization and that factorization. Patches
+            on the same cells share this dictionary.
     """
 
     pattern: Pattern
@@ -54,35 +60,56 @@ class PatchData:
 
     @property
     def block_size(self) -> int:
-        """Components of the solution."""
+        """The number of components of the solution."""
         return self.pattern.size // len(self.points)
 
     @property
     def present(self) -> np.ndarray:
-        """Marks the terms that are not zero here."""
+        """Marks the terms that are not zero on this patch."""
         return np.any([values.any(axis=1) for values in self.values.values()], axis=0)
 
 
+class _Region(NamedTuple):
+    """Omega or omega+ of some congruent patches, ready for assembly.
+
+    Attributes:
+        suffix: What the names of its matrices end with: "+" for omega+.
+        assembler: The forms on its submesh.
+        cells: For each cell of the submesh, its position among a patch's cells.
+        entries: For each entry of its matrices, the position in the pattern of omega+.
+    """
+
+    suffix: str
+    assembler: MeshAssembler
+    cells: np.ndarray
+    entries: np.ndarray | slice
+
+
 class Assembler:
-    """Cuts a submesh for each shape of patch, and assembles on it. It sends no messages.
+    """Makes a submesh for each shape of patch, and assembles on it. It sends no messages.
 
     Args:
         layout: The patches, with the cell data of ``forms``.
         forms: The terms of the form, followed by those of the mass, if any.
         terms: The number of terms.
+        damping: The method's damping, which the patches carry along.
 
     Attributes:
-        reached: If known, marks for each term the halo nodes beside which it may not be zero.
+        reached: If known, marks the halo nodes beside which each term may not be zero, with shape
+            (terms, halo nodes).
     """
 
     reached: np.ndarray | None = None
 
     def __init__(self, layout: Layout, forms: Forms, terms: int, damping: float) -> None:
-        self._layout, self._forms, self._terms, self._damping = layout, forms, terms, damping
+        self._layout = layout
+        self._forms = forms
+        self._terms = terms
+        self._damping = damping
         self._constants = forms.constant_values()
 
     def patches(self, indices: Sequence[int], names: set[str]) -> Generator[tuple[int, PatchData]]:
-        """Yield some of the layout's patches, with the matrices of these names."""
+        """Yield the index and the data of some patches, with the matrices of these names."""
         patches = self._layout.patches
         groups: dict[bytes, list[int]] = {}
         for index in indices:
@@ -94,103 +121,125 @@ class Assembler:
             yield from self._congruent(parent, in_parent[patches[group[0]].cells], group, names)
 
     def _parent(self, parts: list[np.ndarray]) -> tuple[mesh.Mesh, np.ndarray]:
-        """A mesh on this rank that holds some halo cells, and the place in it of each."""
-        halo, cells = self._layout.halo, distinct(np.concatenate(parts))
-        # Making a submesh takes a pass over its parent, so a small copy can pay on one rank too.
-        if self._layout.comm.size == 1 and 20 * len(cells) > len(halo.rows):
+        """Return a mesh on this rank with some sets of halo cells, and each one's index in it."""
+        halo = self._layout.halo
+        needed = np.zeros(len(halo.rows), dtype=bool)
+        for cells in parts:
+            needed[cells] = True
+        if self._layout.comm.size == 1 and needed.mean() > _SMALL_SHARE:
             return self._forms.mesh, halo.rows
-        table = halo.cell_data["geometry"][halo.rows[cells]]
-        nodes, points = (halo.geometry[name][table] for name in ("index", "x"))
-        parent, in_parent = serial_mesh(self._forms.mesh, nodes, points), np.empty_like(halo.rows)
-        in_parent[cells[parent.topology.original_cell_index]] = np.arange(len(cells))
-        return parent, in_parent
+        nodes = halo.cell_data["geometry"].take(halo.rows[needed], axis=0)
+        in_parent = np.cumsum(needed, dtype=np.int32) - 1
+        return parent_mesh(self._forms.mesh, nodes, halo.geometry), in_parent
 
     def _mesh_assembler(
         self, parent: mesh.Mesh, cells: np.ndarray, table: np.ndarray
     ) -> tuple[MeshAssembler, np.ndarray]:
-        """The forms on a submesh, and which of the given cells each of its cells is."""
+        """Return the forms on a submesh, and which of the given cells each of its cells is.
+
+        Args:
+            parent: The mesh to take the submesh from.
+            cells: Its cells that the submesh shall have.
+            table: The patch's nodes in each of them, shape (len(cells), nodes of a cell).
+        """
         order = np.argsort(cells)
-        submesh, cell_map = mesh.create_submesh(parent, parent.topology.dim, cells[order])[:2]
+        ascending = cells.take(order)
+        submesh, cell_map = mesh.create_submesh(parent, parent.topology.dim, ascending)[:2]
         originals = cell_map.sub_topology_to_topology(np.arange(len(cells), dtype=np.int32), False)
-        rows = order[np.searchsorted(cells[order], originals)]
-        return MeshAssembler(self._forms, self._constants, submesh, table[rows]), rows
+        rows = order.take(np.searchsorted(ascending, originals))
+        return MeshAssembler(self._forms, self._constants, submesh, table.take(rows, axis=0)), rows
 
     def _congruent(
         self, parent: mesh.Mesh, cells: np.ndarray, group: list[int], names: set[str]
     ) -> Iterator[tuple[int, PatchData]]:
-        """Submeshes hold MPI communicators. Those made here end with this generator."""
-        layout, shape = self._layout, self._layout.patches[group[0]].shape
+        """Yield the index and the data of patches that share one submesh.
+
+        Submeshes hold MPI communicators. Those made here end with this generator.
+
+        Args:
+            parent: The mesh to take the submesh from.
+            cells: The cells of the first patch in that mesh.
+            group: The indices of the patches.
+            names: The matrices to assemble.
+        """
+        patches = self._layout.patches
+        shape = patches[group[0]].shape
         outer, rows = self._mesh_assembler(parent, cells, shape.cells)
-        pattern = Pattern(outer.pattern.indptr, outer.pattern.indices)
-        regions: list[tuple] = [("+", outer, rows, slice(None))]
+        regions = [_Region("+", outer, rows, slice(None))]
         if names & {"A", "S"}:
-            # The cells of omega come first.
+            # The cells of omega come first, so their positions are those in omega+.
             inner, rows = self._mesh_assembler(parent, cells[shape.inner], shape.cells[shape.inner])
-            regions.append(("", inner, rows, np.searchsorted(outer.keys, inner.keys)))
+            regions.append(_Region("", inner, rows, np.searchsorted(outer.keys, inner.keys)))
+        pattern = Pattern(outer.pattern.indptr, outer.pattern.indices)
         graph = pattern.matrix(np.ones(len(pattern.columns)))
         connected_parts = csgraph.connected_components(graph, directed=False)
 
         def place(index: int) -> bytes:
-            return layout.patches[index].cells.tobytes()
+            return patches[index].cells.tobytes()
 
         # Across an axis with one coarse cell, two vertices have the very same region.
         for _, same in itertools.groupby(sorted(group, key=place), key=place):
             twins = list(same)
-            values = self._values(layout.patches[twins[0]], regions, len(pattern.columns), names)
+            values = self._values(patches[twins[0]], regions, len(pattern.columns), names)
             factors: dict = {}
             for index in twins:
-                yield (
-                    index,
-                    self._describe(
-                        layout.patches[index], pattern, values, connected_parts, factors
-                    ),
-                )
+                yield index, self._data(patches[index], pattern, values, connected_parts, factors)
 
     def _values(
-        self, patch: Patch, regions: list[tuple], size: int, names: set[str]
+        self, patch: Patch, regions: list[_Region], size: int, names: set[str]
     ) -> dict[str, np.ndarray]:
-        """Each term's values of the named matrices, in the pattern of omega+."""
-        halo, values, reached = self._layout.halo, {}, self.reached
-        present = [reached is None or reached[q, patch.nodes].any() for q in range(self._terms)]
-        for suffix, assembler, rows, entries in regions:
-            assembler.load(
-                halo.cell_data, halo.rows.take(patch.cells.take(rows)), halo.geometry["x"]
-            )
-            for first, name in ((0, "A" + suffix), (self._terms, "S" + suffix)):
-                if name in names:
+        """Return the values of a patch's matrices by name, each of shape (terms, size).
+
+        Args:
+            patch: The patch whose geometry and coefficients the submeshes take.
+            regions: Its omega+, and its omega if a matrix on that is wanted.
+            size: The number of entries in the pattern of omega+.
+            names: The matrices to assemble.
+        """
+        halo = self._layout.halo
+        all_terms = range(self._terms)
+        present = [
+            q for q in all_terms if self.reached is None or self.reached[q, patch.nodes].any()
+        ]
+        values = {}
+        for suffix, assembler, cells, entries in regions:
+            rows = halo.rows.take(patch.cells.take(cells))
+            assembler.load(halo.cell_data, rows, halo.geometry["x"])
+            for letter, first_form, terms in (("A", 0, present), ("S", self._terms, all_terms)):
+                if (name := letter + suffix) in names:
                     values[name] = np.zeros((self._terms, size))
-                    for q in range(self._terms):
-                        if first or present[q]:
-                            values[name][q, entries] = assembler.assemble(first + q)
+                    for q in terms:
+                        values[name][q, entries] = assembler.assemble(first_form + q)
         return values
 
-    def _describe(
+    def _data(
         self,
         patch: Patch,
         pattern: Pattern,
-        values: dict,
+        values: dict[str, np.ndarray],
         connected_parts: tuple[int, np.ndarray],
-        factors: dict,
+        factors: dict[str, tuple],
     ) -> PatchData:
-        layout, nodes, bs = self._layout, self._layout.nodes, self._layout.block_size
-        points, box = (
-            nodes["points"].take(patch.nodes, axis=0),
-            layout.fine.upper - layout.fine.lower,
-        )
-        reach = np.ptp(points.T.take(patch.shape.support, axis=1), axis=1) / box.max()
+        """Return the data of a patch. The other arguments are the fields of `PatchData`."""
+        layout = self._layout
+        nodes = layout.nodes
+        bs = layout.block_size
+        points = nodes["points"].take(patch.nodes, axis=0)
+        sides = np.ptp(points.T.take(patch.shape.support, axis=1), axis=1)
+        longest_side = (layout.fine.upper - layout.fine.lower).max()
         return PatchData(
-            pattern,
-            values,
-            layout.chi(patch),
-            layout.dofs(patch.shape.support),
-            nodes["fixed"].take(patch.nodes, axis=0).ravel(),
-            np.repeat(patch.shape.artificial, bs),
-            np.repeat(nodes["boundary"][patch.nodes], bs) if "boundary" in nodes else None,
-            self._damping,
-            np.repeat(nodes["unit load"][patch.nodes], bs),
-            points,
-            reach if layout.on_subdomains else None,
-            layout.depth,
-            connected_parts,
-            factors,
+            pattern=pattern,
+            values=values,
+            chi=layout.chi(patch),
+            support=layout.dofs(patch.shape.support),
+            fixed=nodes["fixed"].take(patch.nodes, axis=0).ravel(),
+            artificial=np.repeat(patch.shape.artificial, bs),
+            boundary=np.repeat(nodes["boundary"][patch.nodes], bs) if "boundary" in nodes else None,
+            damping=self._damping,
+            load=np.repeat(nodes["unit load"][patch.nodes], bs),
+            points=points,
+            reach=sides / longest_side if layout.on_subdomains else None,
+            depth=layout.depth,
+            connected_parts=connected_parts,
+            factors=factors,
         )

@@ -10,6 +10,8 @@ from ..selection import Limits
 
 # A function is dependent if orthogonalization leaves less than this share of its norm.
 _DEPENDENT = 1e-7
+# Orthonormalization by the Gram matrix needs each function to keep this share of its energy.
+_WELL_CONDITIONED = 1e-5
 # The degrees of a constant load.
 CONSTANT = np.zeros((1, 1), dtype=np.int64)
 
@@ -19,12 +21,11 @@ class Block:
     """The columns of the prolongation that belong to one vertex.
 
     Attributes:
-        values: The functions on the support's dofs, orthonormal in energy.
+        values: The functions, orthonormal in energy, shape (dofs of the support, size).
         coordinates: In that basis, the kept modes of each eigenproblem, then all other functions.
-        eigenvalues: Those computed for each eigenproblem.
-        kept: How many modes of each are in the space.
+        eigenvalues: The computed eigenvalues of each eigenproblem.
+        kept: How many modes of each eigenproblem are in the space.
         balance: The scale of a stiffness over a mass.
-        response: The size of the source modes on the dofs of omega+, for screening loads.
         small: For an online reduction, each term's local matrices in this basis, and under
             ``"kernel"`` the coordinates of the constants.
         degrees: For each load that has source modes, its degree along each axis.
@@ -35,7 +36,6 @@ class Block:
     eigenvalues: list[np.ndarray]
     kept: list[int]
     balance: float = 1.0
-    response: np.ndarray = field(default_factory=lambda: np.empty(0))
     small: dict[str, np.ndarray] = field(default_factory=dict)
     degrees: np.ndarray = field(default_factory=lambda: CONSTANT)
 
@@ -45,13 +45,13 @@ class Block:
         return self.values.shape[1]
 
     def scaled(self, factor: float) -> "Block":
-        """The block of a multiple of the form."""
+        """Return the block for a multiple of the form."""
         if factor == 1:
             return self
-        return replace(self, values=self.values / factor**0.5, response=self.response / factor)
+        return replace(self, values=self.values / factor**0.5)
 
     def first_left_out(self) -> list[float]:
-        """The least eigenvalue of each eigenproblem whose mode is not in the space."""
+        """Return the least eigenvalue of each eigenproblem whose mode is not in the space."""
         spectra = zip(self.eigenvalues, self.kept, strict=True)
         return [float(values[count:].min(initial=np.inf)) for values, count in spectra]
 
@@ -59,11 +59,14 @@ class Block:
 def orthonormalize(
     functions: np.ndarray, apply: Callable[[np.ndarray], np.ndarray]
 ) -> tuple[np.ndarray, np.ndarray]:
-    """An orthonormal basis, built in order without the dependent functions, and their coordinates.
+    """Orthonormalize functions in order, leaving out the dependent ones.
 
     Args:
-        functions: Columns.
-        apply: The matrix of the inner product.
+        functions: Shape (dofs, count).
+        apply: Multiplies by the matrix of the inner product.
+
+    Returns:
+        The basis, shape (dofs, rank), and the functions' coordinates in it, shape (rank, count).
     """
     count = functions.shape[1]
     if not count:
@@ -71,11 +74,13 @@ def orthonormalize(
     gram = functions.T @ apply(functions)
     sizes = np.diagonal(gram)
     triangle, failed = lapack.dpotrf(gram)
-    if not failed and np.all(np.diagonal(triangle) ** 2 > 1e-5 * sizes):
+    if not failed and np.all(np.diagonal(triangle) ** 2 > _WELL_CONDITIONED * sizes):
         return functions @ lapack.dtrtri(triangle)[0], triangle
     # The Gram matrix squares the condition number, so near dependence needs the vectors.
-    basis, images = np.empty((count, len(functions))), np.empty((count, len(functions)))
-    coordinates, rank = np.zeros((count, count)), 0
+    basis = np.empty((count, len(functions)))
+    images = np.empty_like(basis)
+    coordinates = np.zeros((count, count))
+    rank = 0
     for k, function in enumerate(functions.T):
         for _ in range(2):
             along = images[:rank] @ function
@@ -84,15 +89,19 @@ def orthonormalize(
         image = apply(function)
         size = function @ image
         if size > _DEPENDENT**2 * sizes[k] > 0:
-            coordinates[rank, k] = norm = np.sqrt(size)
-            basis[rank], images[rank] = function / norm, image / norm
+            norm = np.sqrt(size)
+            coordinates[rank, k] = norm
+            basis[rank] = function / norm
+            images[rank] = image / norm
             rank += 1
     return np.ascontiguousarray(basis[:rank].T), coordinates[:rank]
 
 
 def truncated(block: Block, limits: Limits) -> Block:
-    """The block with fewer modes. Source modes and other additions stay."""
-    chosen, kept, start = np.ones(block.coordinates.shape[1], dtype=bool), [], 0
+    """Return the block with fewer modes. Source modes and other additions stay."""
+    chosen = np.ones(block.coordinates.shape[1], dtype=bool)
+    kept = []
+    start = 0
     for limit, values, count in zip(limits.values(), block.eigenvalues, block.kept, strict=True):
         kept.append(limit.count(values))
         if kept[-1] > count:

@@ -114,7 +114,7 @@ class _GreedySpace:
         self._lifts = extension_of(data, training.reference)(boundary) if lifted else None
         problem = LocalProblem(data, training.reference)
         modes, self.eigenvalues, self.kept = find_modes(problem, method, limits)
-        self.functions = [modes, source_functions(problem, method, self._degrees)[0]]
+        self.functions = [modes, source_functions(problem, method, self._degrees)]
         # A basis of the space so far, and each term's B in it, which is cheap to orthogonalize.
         self._basis = np.hstack(self.functions)
         self._grams = np.empty((len(training.reference), 0, 0))
@@ -141,7 +141,7 @@ class _GreedySpace:
         # The eigenvectors come with unit norm in A+ + B, and need unit energy in A+.
         modes = modes * np.sqrt((1 + values) / values)
         modes *= 1 + (_MARGIN - 1) * np.maximum(1 - (values / self._threshold) ** 0.25, 0)
-        sources = source_functions(problem, self._method, self._degrees)[0]
+        sources = source_functions(problem, self._method, self._degrees)
         energies = np.diagonal(problem.gram("A+", sources))
         sources = sources[:, energies > 0] / np.sqrt(energies[energies > 0])
         lifts = _lift_changes(problem, self._lifts, self._boundary)

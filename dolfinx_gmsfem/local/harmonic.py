@@ -15,7 +15,7 @@ class Harmonic:
     """One harmonic extension for each dof on the boundary of omega+.
 
     Args:
-        compress: First cut the snapshots to this many modes of A+/S.
+        compress: First reduce the snapshots to this many modes of A+/S.
 
     Raises:
         TypeError, ValueError: If ``compress`` is not a whole number of at least 1.
@@ -33,6 +33,8 @@ class Harmonic:
 
 
 class HarmonicSampler(Sampler):
+    """Makes the snapshots of `Harmonic`."""
+
     def count(self, dofs: int, artificial: int, limit: ModeLimit) -> int:
         return artificial
 

@@ -24,6 +24,7 @@ SAMPLERS: dict[type, type[Sampler]] = {
 
 
 def _eigenproblem_names(value: Any) -> tuple[str, ...]:
+    """Return the checked argument ``eigenproblem`` as a tuple."""
     names = tuple(value) if isinstance(value, list | tuple) and value else (value,)
     for name in names:
         one_of("eigenproblem", name, EIGENPROBLEMS)
@@ -120,17 +121,17 @@ class Online:
 
 
 def with_oversampling(method: Method, layers: int) -> Method:
-    """The method with this oversampling, unless it has its own."""
+    """Return the method with this oversampling, unless it has its own."""
     return replace(method, oversampling=layers) if method.oversampling is None else method
 
 
 def eigenproblems(method: Method) -> tuple[str, ...]:
-    """The names of a method's eigenproblems."""
+    """Return the names of a method's eigenproblems."""
     return _eigenproblem_names(method.eigenproblem)
 
 
 def sampler(method: Method) -> Sampler:
-    """What makes a method's snapshots."""
+    """Return the sampler that makes a method's snapshots."""
     for kind, maker in SAMPLERS.items():
         if isinstance(method.snapshots, kind):
             return maker(method.snapshots)
@@ -139,13 +140,13 @@ def sampler(method: Method) -> Sampler:
 
 
 def matrix_names(method: Method) -> set[str]:
-    """Which of A, A+, S, S+ and B a method needs."""
+    """Return which of A, A+, S, S+ and B a method needs."""
     names = {"A+", "B"}.union(*(name.split("/") for name in eigenproblems(method)))
     return names | sampler(method).matrices | ({"S+"} if method.dirichlet_modes else set())
 
 
 def assembled_names(method: Method, wanted: set[str]) -> set[str]:
-    """The matrices to assemble, from which the wanted ones are made."""
+    """Return the names of the matrices to assemble, from which the wanted ones are made."""
     names = wanted - {"B"} | {"A+"}
     if method.damping != 1:
         names |= {name[0] for name in names}
@@ -153,7 +154,7 @@ def assembled_names(method: Method, wanted: set[str]) -> set[str]:
 
 
 def bounds_error(method: Method) -> bool:
-    """Whether the eigenvalues that were left out bound the error, with no further check."""
+    """Return whether the eigenvalues that a method leaves out bound a two-level step's error."""
     return (
         DEFAULT_EIGENPROBLEM in eigenproblems(method)
         and sampler(method).bounds_error

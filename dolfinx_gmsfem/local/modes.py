@@ -13,25 +13,33 @@ from .snapshots import Snapshots
 from .sources import source_degrees
 from .spectral import lowest_modes
 
+# The kept modes of all eigenproblems as columns on omega+, the computed eigenvalues of each
+# eigenproblem, and how many modes each gave.
+type Modes = tuple[np.ndarray, list[np.ndarray], list[int]]
+
 
 def carries_modes(data: PatchData, method: Method) -> bool:
-    """Whether a vertex gets modes. In the classic treatment, a Dirichlet vertex does not."""
+    """Return whether a vertex gets modes. In the classic treatment, a Dirichlet vertex does not."""
     fixed = data.fixed[data.support]
     return not (fixed.any() if method.classic else fixed.all())
 
 
 def bare_block(problem: LocalProblem, limits: Limits, small: Sequence[str] = ()) -> Block:
-    """The block of a vertex without modes: chi alone, in each component that is not fixed."""
-    data, bs = problem.data, problem.data.block_size
-    free = ~data.fixed[data.support].reshape(-1, bs).any(axis=0)
-    constants = np.tile(np.eye(bs)[:, free], (len(data.points), 1))
+    """Return the block of a vertex without modes: chi alone, in each component that is free.
+
+    Args:
+        problem: The operators of the patch.
+        limits: The eigenproblems, each of which gets an empty spectrum.
+        small: The local matrices to keep for an online reduction.
+    """
+    data = problem.data
+    free = ~data.fixed[data.support].reshape(-1, data.block_size).any(axis=0)
+    constants = np.tile(np.eye(data.block_size)[:, free], (len(data.points), 1))
     return finish(problem, constants, [np.empty(0)] * len(limits), [0] * len(limits), small)
 
 
-def select_modes(
-    snapshots: Snapshots, limits: Limits
-) -> tuple[np.ndarray, list[np.ndarray], list[int]]:
-    """The kept modes of all eigenproblems, their eigenvalues, and how many each gave."""
+def select_modes(snapshots: Snapshots, limits: Limits) -> Modes:
+    """Return the `Modes` that some limits keep in the span of the snapshots."""
     spectra = [snapshots.solve(name)[0] for name in limits]
     kept = [limit.count(values) for limit, values in zip(limits.values(), spectra, strict=True)]
     # Of a mode with no weight against its energy on omega+, only rounding is left on omega.
@@ -42,16 +50,23 @@ def select_modes(
     return snapshots.functions @ np.hstack(vectors), spectra, kept
 
 
-def find_modes(
-    problem: LocalProblem, method: Method, limits: Limits
-) -> tuple[np.ndarray, list[np.ndarray], list[int]]:
-    """The `select_modes` of a method's snapshots."""
+def find_modes(problem: LocalProblem, method: Method, limits: Limits) -> Modes:
+    """Return the `Modes` of a patch.
+
+    Args:
+        problem: The operators of the patch.
+        method: The variant of the method, which chooses the snapshots.
+        limits: Where the modes of each eigenproblem end.
+    """
     kind = sampler(method)
     return select_modes(kind.compressed(kind.take(problem, limits)), limits)
 
 
 def load_degrees(data: PatchData, limits: Limits) -> np.ndarray:
-    """The loads that get source modes. Hats vary a constant between vertices; subdomains cannot."""
+    """Return the degrees by axis of the polynomial loads that get source modes, as rows.
+
+    Hat functions vary a constant load between vertices, which subdomains cannot.
+    """
     limit = limits.get(DEFAULT_EIGENPROBLEM)
     if data.reach is None or limit is None or limit.modes is not None:
         return CONSTANT
@@ -60,8 +75,8 @@ def load_degrees(data: PatchData, limits: Limits) -> np.ndarray:
     return source_degrees(data.reach, limit.load_tol, data.block_size, for_smooth_loads=True)
 
 
-def load_functions(problem: LocalProblem, method: Method, degrees: np.ndarray) -> np.ndarray:
-    """Return the source modes and the method's Dirichlet modes, as columns on the patch's dofs.
+def source_functions(problem: LocalProblem, method: Method, degrees: np.ndarray) -> np.ndarray:
+    """Return the source modes and the method's Dirichlet modes, as columns on omega+.
 
     Args:
         problem: The operators of the patch.
@@ -75,20 +90,6 @@ def load_functions(problem: LocalProblem, method: Method, degrees: np.ndarray) -
     return functions
 
 
-def source_functions(
-    problem: LocalProblem, method: Method, degrees: np.ndarray
-) -> tuple[np.ndarray, np.ndarray]:
-    """The functions that represent the load, and the size of the source modes at each dof."""
-    functions, response = np.empty((problem.size, 0)), np.empty(0)
-    if not method.classic:
-        functions, dofs = problem.source_modes(degrees), np.arange(problem.size)
-        response = np.abs(functions[dofs, dofs % problem.data.block_size])
-    if method.dirichlet_modes:
-        bubbles = lowest_modes(problem, problem.inside, method.dirichlet_modes)
-        functions = np.hstack([functions, bubbles])
-    return functions, response
-
-
 def finish(
     problem: LocalProblem,
     functions: np.ndarray,
@@ -96,7 +97,15 @@ def finish(
     kept: list[int],
     small: Sequence[str] = (),
 ) -> Block:
-    """Make a block of functions on omega+, with the local matrices named in ``small``."""
+    """Return the block of chi times some functions, orthonormal in energy.
+
+    Args:
+        problem: The operators of the patch.
+        functions: The modes and then all other functions, shape (dofs of omega+, count).
+        eigenvalues: The computed eigenvalues of each eigenproblem.
+        kept: How many of the functions are modes of each eigenproblem.
+        small: The local matrices to keep in the new basis, for an online reduction.
+    """
     data = problem.data
     if small:
         basis, coordinates = orthonormalize(functions, problem.matrix("B").dot)
@@ -104,8 +113,8 @@ def finish(
     else:
         values = functions.take(data.support, axis=0)
         values *= data.chi[data.support, None]
-        inside = data.pattern.principal(problem.values("A+"), data.support)
-        values, coordinates = orthonormalize(values, inside.dot)
+        stiffness = data.pattern.principal(problem.values("A+"), data.support)
+        values, coordinates = orthonormalize(values, stiffness.dot)
     values[data.fixed[data.support]] = 0.0
     block = Block(values, coordinates, eigenvalues, kept, problem.balance)
     if small:
@@ -118,13 +127,19 @@ def finish(
 
 
 def build_block(data: PatchData, method: Method, limits: Limits) -> Block:
-    """The block of a vertex, for a form without parameters."""
+    """Return the block of a vertex, for a form without parameters.
+
+    Args:
+        data: The patch.
+        method: The variant of the method.
+        limits: Where the modes of each eigenproblem end.
+    """
     problem = LocalProblem(data, np.ones(1))
     if not carries_modes(data, method):
         return bare_block(problem, limits)
     modes, eigenvalues, kept = find_modes(problem, method, limits)
     degrees = load_degrees(data, limits)
-    sources = load_functions(problem, method, degrees)
+    sources = source_functions(problem, method, degrees)
     block = finish(problem, np.hstack([modes, sources]), eigenvalues, kept)
     block.degrees = degrees
     return block

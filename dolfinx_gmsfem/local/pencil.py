@@ -16,14 +16,14 @@ TIE = 1e-7
 
 @functools.lru_cache(maxsize=16)
 def probes(size: int) -> np.ndarray:
-    """Fixed functionals that choose signs, and a basis in each repeated eigenvalue's space."""
+    """Return fixed functionals, shape (8, size), that choose signs and bases of eigenspaces."""
     values = np.random.default_rng(0).standard_normal((8, size))
     values[0] = np.abs(values[0])
     return values
 
 
 def _eigenvectors(matrix: np.ndarray) -> np.ndarray:
-    """All eigenvectors of a symmetric matrix, by SLEPc."""
+    """Return all eigenvectors of a symmetric matrix as columns, by SLEPc."""
     size = len(matrix)
     operator = PETSc.Mat().createDense((size, size), array=matrix, comm=PETSc.COMM_SELF)
     solver = SLEPc.EPS().create(PETSc.COMM_SELF)
@@ -47,11 +47,11 @@ def _eigenvectors(matrix: np.ndarray) -> np.ndarray:
 
 
 def settle(values: np.ndarray, vectors: np.ndarray, tests: np.ndarray, shift: float) -> np.ndarray:
-    """Fix what an eigensolver leaves to rounding: signs, and the basis of repeated eigenvalues.
+    """Return eigenvectors whose signs, and bases for repeated eigenvalues, are not up to rounding.
 
     Args:
         values: The ascending eigenvalues.
-        vectors: Orthonormal eigenvectors.
+        vectors: Orthonormal eigenvectors, as columns.
         tests: Functionals on them, from `probes`.
         shift: The scale of the eigenvalues.
     """
@@ -71,10 +71,17 @@ def settle(values: np.ndarray, vectors: np.ndarray, tests: np.ndarray, shift: fl
 def solve_pencil(
     K: np.ndarray, M: np.ndarray, shift: float, tests: np.ndarray, sizes: np.ndarray | None = None
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Ascending eigenvalues and eigenvectors, by way of M x = mu (K + shift M) x.
+    """Return the ascending eigenvalues of K x = lambda M x, and the eigenvectors as columns.
 
-    The common kernel is judged against ``sizes``, a squared norm of each coordinate's function.
-    By default that is the diagonal of K + shift M.
+    It solves M x = mu (K + shift M) x outside the common kernel of K and M.
+
+    Args:
+        K: Symmetric and semi-definite, shape (n, n).
+        M: Symmetric and semi-definite, shape (n, n).
+        shift: The scale of the eigenvalues.
+        tests: The `probes` in these coordinates, shape (8, n).
+        sizes: A squared norm of each coordinate's function, against which the common kernel is
+            judged. By default, the diagonal of K + shift M.
     """
     both = K + shift * M
     sizes = np.diagonal(both) if sizes is None else sizes
@@ -101,17 +108,18 @@ def solve_named(
     kernel: np.ndarray,
     tests: np.ndarray,
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Solve one of the method's eigenproblems.
+    """Return the eigenvalues and eigenvectors of one of the method's eigenproblems.
 
     Args:
         name: Such as ``"A+/S"``.
         matrices: Its two sides in the snapshot space.
         balance: The scale of a stiffness over a mass.
-        kernel: The coordinates of the constants or rigid motions in that space.
+        kernel: The coordinates of the constants or rigid-body modes in that space.
         tests: The `probes` in those coordinates.
     """
     left, right = name.split("/")
-    K, M = matrices[left], matrices[right]
+    K = matrices[left]
+    M = matrices[right]
     shift = balance ** ((right[0] == "S") - (left[0] == "S"))
     if name != "A+/A" or not kernel.size:
         return solve_pencil(K, M, shift, tests)

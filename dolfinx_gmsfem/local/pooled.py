@@ -37,5 +37,5 @@ def pooled_block(
         # Spare random snapshots are not converged, and would fill the pool with noise.
         parts.append(snapshots.functions if kind.converged else select_modes(snapshots, limits)[0])
     modes, eigenvalues, kept = select_modes(kind.compressed(pooled(average, parts)), limits)
-    sources = source_functions(average, method, load_degrees(data, limits))[0]
+    sources = source_functions(average, method, load_degrees(data, limits))
     return finish(average, np.hstack([modes, sources]), eigenvalues, kept, small)

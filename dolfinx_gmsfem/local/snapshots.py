@@ -11,9 +11,18 @@ from ..selection import Limits, ModeLimit
 from .operators import LocalProblem
 from .pencil import probes, solve_named, solve_pencil
 
+# The weight of the mass in the norm on omega+ against which a snapshot on omega is judged.
+_MASS_WEIGHT = 0.03
+
 
 def refuse_if_too_large(dofs: int, snapshots: int, ranks_on_machine: int = 1) -> None:
-    """Refuse dense local arrays that would not fit in memory."""
+    """Raise ValueError if the dense arrays of a patch would not fit in memory.
+
+    Args:
+        dofs: The number of dofs of the patch.
+        snapshots: The number of its snapshots.
+        ranks_on_machine: The ranks that share the machine's memory.
+    """
     needed = 8 * (4 * dofs * snapshots + 10 * snapshots**2)
     if needed > 2**28 and needed > (available := machine_memory() / ranks_on_machine):
         raise ValueError(
@@ -24,11 +33,18 @@ def refuse_if_too_large(dofs: int, snapshots: int, ranks_on_machine: int = 1) ->
 
 
 class Snapshots:
-    """Functions on omega+, with the eigenproblems in their span solved on demand."""
+    """Functions on omega+, with the eigenproblems in their span solved on demand.
+
+    Args:
+        problem: The operators of the patch.
+        functions: Shape (dofs of omega+, count).
+        damped: Whether the method's damping applies to the eigenproblems.
+    """
 
     def __init__(self, problem: LocalProblem, functions: np.ndarray, damped: bool = True) -> None:
         self._damped = damped
-        self.problem, self.functions = problem, functions
+        self.problem = problem
+        self.functions = functions
         self._solved: dict[str, tuple[np.ndarray, np.ndarray]] = {}
 
     def _gram(self, name: str) -> np.ndarray:
@@ -36,7 +52,7 @@ class Snapshots:
         return gram(name, self.functions)
 
     def kernel(self) -> np.ndarray:
-        """The coordinates of the constants or rigid motions that lie in the span."""
+        """Return the coordinates of the constants or rigid-body modes in the span, as columns."""
         rigid_modes = self.problem.null_vectors(~self.problem.free)
         if not rigid_modes.size or not self.functions.size:
             return np.empty((self.functions.shape[1], 0))
@@ -47,33 +63,34 @@ class Snapshots:
         return coordinates @ directions[misses < 1e-4].T
 
     def _solve_on_omega(self) -> tuple[np.ndarray, np.ndarray]:
-        """A/S. What is left of a snapshot on omega counts against its size on omega+."""
-        problem, functions = self.problem, self.functions
+        """Return the eigenpairs of A/S, without snapshots that nearly vanish on omega."""
+        problem = self.problem
+        functions = self.functions
         mass = problem.matrix("S+" if "S+" in problem.data.values else "S")
-        norm = problem.matrix("A+") + 0.03 * problem.balance * mass
+        norm = problem.matrix("A+") + _MASS_WEIGHT * problem.balance * mass
         sizes = np.einsum("ik,ik->k", functions, norm @ functions)
-        K, M = problem.gram("A", functions), problem.gram("S", functions)
+        K = problem.gram("A", functions)
+        M = problem.gram("S", functions)
         above, below = (np.sum(np.diagonal(X)[sizes > 0] / sizes[sizes > 0]) for X in (K, M))
         shift = max(above / below if below > 0 else 0.0, 1e-6 * problem.balance)
         return solve_pencil(K, M, shift, probes(problem.size) @ functions, sizes)
 
     def solve(self, name: str) -> tuple[np.ndarray, np.ndarray]:
-        """The eigenvalues of an eigenproblem, and its eigenvectors in these coordinates."""
+        """Return the eigenvalues of an eigenproblem, and its eigenvectors in the snapshots."""
         if name == "A/S" and name not in self._solved:
             self._solved[name] = self._solve_on_omega()
         if name not in self._solved:
-            problem, functions = self.problem, self.functions
             self._solved[name] = solve_named(
                 name,
                 {side: self._gram(side) for side in name.split("/")},
-                problem.balance,
+                self.problem.balance,
                 self.kernel() if name == "A+/A" else np.empty((0, 0)),
-                probes(problem.size) @ functions,
+                probes(self.problem.size) @ self.functions,
             )
         return self._solved[name]
 
     def modes(self, name: str, count: int) -> np.ndarray:
-        """The first modes of an eigenproblem, as functions."""
+        """Return the first modes of an eigenproblem, as columns on omega+."""
         return self.functions @ self.solve(name)[1][:, :count]
 
 
@@ -83,28 +100,36 @@ class Sampler(abc.ABC):
     Attributes:
         spans_harmonic: Whether they hold the low modes among all harmonic functions.
         converged: Whether all of them are of use, and not only the modes that are kept.
-        compress: If given, they are cut to this many modes of A+/S.
-        matrices: Those that they need, beyond A+ and B.
+        compress: If given, they are reduced to this many modes of A+/S.
+        matrices: The names of the matrices that they need, beyond A+ and B.
         bounds_error: Whether the eigenvalues of A+/B among them bound the error.
     """
 
-    spans_harmonic = converged = True
+    spans_harmonic = True
+    converged = True
 
     def __init__(self, options: Any) -> None:
-        self.options, self.compress = options, getattr(options, "compress", None)
+        self.options = options
+        self.compress = getattr(options, "compress", None)
         self.matrices = set() if self.compress is None else {"S"}
         self.bounds_error = self.spans_harmonic and self.compress is None
 
     @abc.abstractmethod
     def take(self, problem: LocalProblem, limits: Limits) -> Snapshots:
-        """Enough snapshots for these limits."""
+        """Return enough snapshots of a patch for these limits."""
 
     @abc.abstractmethod
     def count(self, dofs: int, artificial: int, limit: ModeLimit) -> int:
-        """How many a patch is sure to need, from its number of dofs and of those on its cut."""
+        """Return how many snapshots a patch is sure to need.
+
+        Args:
+            dofs: The number of its dofs.
+            artificial: The number of those on its artificial boundary.
+            limit: Where the modes of one eigenproblem end.
+        """
 
     def compressed(self, snapshots: Snapshots) -> Snapshots:
-        """The snapshots, cut down if the options say so."""
+        """Return the snapshots, reduced to a few modes if the options say so."""
         if self.compress is None:
             return snapshots
         undamped = Snapshots(snapshots.problem, snapshots.functions, damped=False)
@@ -112,7 +137,7 @@ class Sampler(abc.ABC):
 
 
 def pooled(problem: LocalProblem, parts: Sequence[np.ndarray]) -> Snapshots:
-    """The span of several sets of functions, with dependent ones removed."""
+    """Return the span of several sets of functions, with dependent ones removed."""
     functions = np.hstack([part[:, part.any(axis=0)] for part in parts])
     if not functions.size:
         return Snapshots(problem, functions)

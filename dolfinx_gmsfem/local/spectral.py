@@ -22,7 +22,7 @@ class Spectral:
 
     Args:
         count: How many modes.
-        compress: First cut the snapshots to this many modes of A+/S.
+        compress: First reduce the snapshots to this many modes of A+/S.
 
     Raises:
         TypeError, ValueError: If an argument is not a whole number of at least 1.
@@ -45,7 +45,14 @@ class Spectral:
 def _lowest(
     K: PETSc.Mat, M: PETSc.Mat, count: int, known: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
-    """At least ``count`` low eigenpairs, orthogonal to the known rows."""
+    """Return low eigenvalues of K x = lambda M x, and their eigenvectors as rows.
+
+    Args:
+        K: A semi-definite stiffness.
+        M: A definite mass.
+        count: The least number of eigenpairs.
+        known: Eigenvectors to deflate, shape (found before, dofs).
+    """
     solver = SLEPc.EPS().create(PETSc.COMM_SELF)
     start = np.random.default_rng(len(known)).standard_normal(K.getSize()[0])
     vectors = [PETSc.Vec().createWithArray(x, comm=PETSc.COMM_SELF) for x in (start, *known)]
@@ -68,7 +75,8 @@ def _lowest(
         solver.solve()
         if solver.getConvergedReason() <= 0:
             raise RuntimeError("SLEPc did not converge on the spectral snapshots.")
-        values, found = [], []
+        values = []
+        found = []
         for k in range(solver.getConverged()):
             values.append(solver.getEigenpair(k, vectors[0]).real)
             found.append(vectors[0].array_r.copy())
@@ -79,7 +87,15 @@ def _lowest(
 
 
 def _sparse_modes(K: sparse.csr_array, M: sparse.csr_array, count: int) -> np.ndarray:
-    left, right = as_petsc(K), as_petsc(M)
+    """Return at least ``count`` of the lowest eigenvectors of K x = lambda M x, as columns.
+
+    Args:
+        K: A semi-definite stiffness with a unit diagonal.
+        M: A definite mass, scaled so that the first eigenvalues are of order one.
+        count: The least number of eigenvectors.
+    """
+    left = as_petsc(K)
+    right = as_petsc(M)
     try:
         values, vectors = _lowest(left, right, count + 2, np.empty((0, K.shape[0])))
         # A Krylov method can skip copies of a repeated eigenvalue. Look again until none is left.
@@ -88,7 +104,8 @@ def _sparse_modes(K: sparse.csr_array, M: sparse.csr_array, count: int) -> np.nd
             more, others = _lowest(left, right, 1, vectors)
             if more.min() > last + 10 * TIE * (abs(last) + 1e-6):
                 break
-            values, vectors = np.concatenate([values, more]), np.vstack([vectors, others])
+            values = np.concatenate([values, more])
+            vectors = np.vstack([vectors, others])
     finally:
         left.destroy()
         right.destroy()
@@ -97,13 +114,20 @@ def _sparse_modes(K: sparse.csr_array, M: sparse.csr_array, count: int) -> np.nd
 
 
 def lowest_modes(problem: LocalProblem, free: np.ndarray, count: int) -> np.ndarray:
-    """The first modes of A+/S+ that vanish outside the marked dofs."""
+    """Return the first modes of A+/S+, as columns on omega+.
+
+    Args:
+        problem: The operators of the patch.
+        free: Marks the dofs on which the modes may differ from zero.
+        count: How many modes. There are fewer if the free dofs are fewer.
+    """
     dofs = np.flatnonzero(free)
     K, M = (problem.matrix(name)[dofs][:, dofs] for name in ("A+", "S+"))
     scale = 1 / np.sqrt(K.diagonal())
     scaling = sparse.diags_array(scale)
     K, M = (sparse.csr_array(scaling @ X @ scaling).sorted_indices() for X in (K, M))
     M *= problem.balance
+    # A Krylov space would be most of so small a problem.
     if len(dofs) <= 3 * count + 60:
         vectors = solve_pencil(K.toarray(), M.toarray(), 1.0, probes(len(dofs)))[1]
     else:
@@ -114,6 +138,8 @@ def lowest_modes(problem: LocalProblem, free: np.ndarray, count: int) -> np.ndar
 
 
 class SpectralSampler(Sampler):
+    """Makes the snapshots of `Spectral`."""
+
     spans_harmonic = False
 
     def __init__(self, options: Spectral) -> None:
