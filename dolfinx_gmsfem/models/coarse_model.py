@@ -10,30 +10,24 @@ import numpy as np
 from dolfinx import fem
 
 from ..arguments import whole_number
-from ..fine.cell_checks import check_cells
 from ..parallel import shared_errors
 from ..problems.problem import Problem, own_solver, posed
-from ..runtime import Unpicklable, exclusive, one_blas_thread, timed, warn
-from ..selection import DEFAULT_TOL
+from ..runtime import Unpicklable, exclusive, timed, warn
 from ..solvers.operator import Operator
 from ..solvers.solver import Solver
 from ..space.box import Box
-from ..space.parameters import central, largest_ratios, same_on_all_ranks
-from .candidates import Candidates
+from ..space.parameters import central, same_on_all_ranks
 from .dual_problems import plan_dual_correction
 from .error_control import ErrorControl
 from .error_meter import Measurement
-from .global_basis import GlobalBasis
-from .greedy_search import search
 from .inputs import read_loads, read_outputs
 from .load_block import LoadBlock
 from .projected_system import ProjectedSystem
 from .rates import check_parameter, checked_rates, shares_of
 from .reduced_model import ReducedModel
+from .reduction import reduce_model
 from .sparse_columns import dense_parts
 
-# The share of tol that a reduced model's bound may take on its samples.
-_GOAL = 0.2
 # The responses of at most so many loads are kept, since measuring their mixtures needs a dense
 # matrix of that order. With more loads, each query takes a coarse solve.
 _MOST_RESPONSES = 1024
@@ -258,36 +252,10 @@ class CoarseModel(Unpicklable):
             parameters: A `Box`, or a list that spans the range. Nothing if there are no parameters.
 
         Raises:
-            ValueError: If a term is not semi-definite, or its weight is not positive on the
-                range. There is no bound then.
+            ValueError: If the form of a parameter in the range is singular or indefinite on some
+                cell. There is no bound then.
         """
-        projected, first = self._projected, self._projected.first
-        if self._parametric == (parameters is None):
-            raise ValueError(
-                "parameters is needed, since the problem is parametric. Pass a Box or a list."
-                if self._parametric
-                else "parameters is given, but the problem has no parameters. Call reduce()."
-            )
-        tol, candidates = (
-            projected.solver.offline.tol or DEFAULT_TOL,
-            Candidates(first, parameters),
-        )
-        if not candidates.reference.all():
-            absent = ", ".join(np.array(first.terms.forms.names)[candidates.reference == 0])
-            name = f"The form without {absent}"
-            check_cells(first.fine, first.terms.forms, {name: candidates.reference})
-            self._check_null_space(first.with_weights(candidates.reference), name)
-        with one_blas_thread():
-            negligible = 1e-3 * _GOAL * tol / candidates.spread**0.5
-            basis = GlobalBasis(projected, candidates.reference, negligible)
-            system, largest = search(self._comm, basis, candidates.draw, _GOAL * tol)
-        if not largest <= tol:
-            warn(
-                f"The reduced model stopped at {system.dim} functions with an error bound of "
-                f"{largest:.2g}, above tol = {tol:g}. Narrow the range, or lower the contrast."
-            )
-        sums, ratios = np.array(projected.sums), largest_ratios(first.training)
-        return ReducedModel(system, first.decomposition.theta, tol, self._comm.bcast(sums), ratios)
+        return reduce_model(self._projected, parameters)
 
     def __repr__(self) -> str:
         projected = self._projected
