@@ -5,6 +5,7 @@ Both sides assemble the load in each step. The body starts at 300 K, and a sourc
 
 import time
 
+from mpi4py import MPI  # noqa: F401, it must start before PETSc
 from petsc4py import PETSc
 
 import numpy as np
