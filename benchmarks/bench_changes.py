@@ -4,22 +4,27 @@ import statistics
 
 import numpy as np
 from measure import MUMPS, fine_solver, gamg, offline, parser, prepare, say, seconds
+from problems import WORLD
 
 import dolfinx_gmsfem as gms
 
 options = parser(__doc__, "plane")
 options.add_argument("--tol", type=float, nargs="+", default=(0.1, 0.01))
 options.add_argument("--rounds", type=int, default=3, help="of each change")
+options.add_argument("--only", default="", help="a word of the changes to run, such as channel")
 args = options.parse_args()
 
 problem = prepare(args)
-(kappa,), generator = problem.a.coefficients(), np.random.default_rng(0)
-base, x = kappa.x.array.copy(), kappa.function_space.tabulate_dof_coordinates()
-x, cells = x / x.max(axis=0).clip(1e-300), problem.values.shape[::-1]
+generator = np.random.default_rng(0)
+(kappa,) = problem.a.coefficients()
+base = kappa.x.array.copy()
+cells = problem.values.shape[::-1]
+x = kappa.function_space.tabulate_dof_coordinates()
+x = x / np.max(WORLD.allgather(x.max(axis=0, initial=1e-300)), axis=0)
 
 
 def channel() -> np.ndarray:
-    """One cell thick, and a tenth of the domain long."""
+    """The coefficient with a new channel, one cell thick and a tenth of the domain long."""
     half = np.array([0.05, *(0.51 / n for n in cells[1:])])
     inside = np.all(np.abs(x[:, : len(half)] - generator.uniform(0.2, 0.8, len(half))) < half, 1)
     return np.where(inside, 1e5, base)
@@ -38,7 +43,8 @@ def fine_times(error: float) -> tuple[float, float, str]:
     rivals = {f"MUMPS {x}": MUMPS | {"mat_mumps_icntl_7": k} for x, k in (("AMD", 0), ("AMF", 2))}
     rivals = rivals if len(cells) == 2 else {}
     rivals |= {f"GAMG {x}": gamg(x, error) | {"ksp_norm_type": "natural"} for x in (0.02, 0.05)}
-    new, kept = {}, {}
+    new: dict[str, float] = {}
+    kept: dict[str, float] = {}
     for name, rival in rivals.items():
         solver = fine_solver(problem, rival)
         new[name] = seconds(solver.solve)[0]
@@ -50,7 +56,7 @@ for tol in args.tol:
     kappa.x.array[:] = base
     build, solver = offline(problem, tol)
     build += seconds(solver.solve)[0]
-    space, found = solver.space, solver.u.copy()
+    found = solver.u.copy()
     solver.refine(1e-6)
     error = gms.relative_errors(found, solver.u, problem.a).energy
     new, kept, name = fine_times(error)
@@ -59,6 +65,8 @@ for tol in args.tol:
     # A space of its own, whose local factors are not made yet.
     space = offline(problem, tol)[1].space
     for label, change in CHANGES.items():
+        if args.only not in label:
+            continue
         times = []
         for _ in range(args.rounds):
             kappa.x.array[:] = base
@@ -66,7 +74,8 @@ for tol in args.tol:
             solver.solve()
             kappa.x.array[:] = change()
             times.append(seconds(solver.solve)[0])
-        found, report = solver.u.copy(), solver.report
+        found = solver.u.copy()
+        report = solver.report
         exact = fine_solver(problem, MUMPS if len(cells) == 2 else gamg(0.02, 1e-9)).solve()
         usual = statistics.median(times[1:] or times)
         say(

@@ -1,6 +1,7 @@
 """The assembled fine matrices of a form that is a weighted sum of terms."""
 
 import functools
+import hashlib
 from collections.abc import Callable, Sequence
 
 from mpi4py import MPI
@@ -152,6 +153,9 @@ class AffineOperator:
         ]
         self._reactions = [parts[1] if parts else None for parts in self._parts]
         self._inputs = ArrayCopies(forms.inputs())
+        self._constant_modes: dict[tuple, sparse.csc_array] = (
+            previous._constant_modes if previous else {}  # noqa: SLF001
+        )
 
     def changed(self, but: np.ndarray | None = None) -> bool:
         """Whether a coefficient, a constant or the geometry has changed, apart from one array."""
@@ -223,7 +227,14 @@ class AffineOperator:
     def null_vectors(self, theta: np.ndarray, fixed: np.ndarray) -> sparse.csc_array:
         """The rigid-body modes that are zero where ``fixed`` and have no energy at all."""
         apply = functools.partial(self.apply, theta)
-        return null_vectors(self.fine, apply, np.abs(theta) @ self.row_sizes, fixed)
+        if self.fine.block_size > 1 or self.reactive.any():
+            return null_vectors(self.fine, apply, np.abs(theta) @ self.row_sizes, fixed)
+        # Terms with derivatives have no energy on constants, so the modes outlast any change.
+        key = tuple(self.fine.comm.allgather(hashlib.sha1(np.packbits(fixed)).digest()))
+        if key not in self._constant_modes:
+            diagonal = np.abs(theta) @ self.row_sizes
+            self._constant_modes[key] = null_vectors(self.fine, apply, diagonal, fixed)
+        return self._constant_modes[key]
 
     @functools.cached_property
     def sizes(self) -> np.ndarray:
