@@ -1,8 +1,31 @@
-"""Transient diffusion, with the time steps taken in the coarse space.
+r"""A well test: drawdown and build-up in a closed reservoir.
 
-du/dt - div(kappa grad u) = f = 20 (1 + sin(50 t)), with u = x on the boundary, from the steady
-state for f = 0. Write u = lift + P c. The lift does not change in time, so implicit Euler gives
-(M + dt A) c_new = M c + dt (f b - r), with M and A projected, and b and r restricted.
+A reservoir $\Omega$ of 1 km by 1 km and thickness $h$ is at rest at 20 MPa. A well at $x_w$
+produces at a rate $q(t)$, and nothing flows across the boundary. The pressure $p$ solves
+
+$$
+\phi c \, \partial_t p - \nabla \cdot \Big( \frac{k}{\mu} \nabla p \Big)
+= -\frac{q(t)}{h} \, \delta_{x_w},
+$$
+
+with the porosity $\phi$, the compressibility $c$, the permeability $k$ and the viscosity $\mu$.
+An implicit Euler step finds $p_n$ such that
+
+$$
+\int_\Omega \frac{\phi c}{\Delta t} p_n v + \frac{k}{\mu} \nabla p_n \cdot \nabla v \, dx
+= \int_\Omega \frac{\phi c}{\Delta t} p_{n-1} v \, dx - \frac{q_n}{h} v(x_w)
+$$
+
+for all $v$. A `TransientModel` takes these steps for any schedule of rates, in a basis that the
+first schedule builds. DOLFINx's own loop checks the result.
+
+Pictures:
+
+- `well_test.png`: Two schedules of rates, and the pressures that they cause at the well and at two
+  gauges. The dots are DOLFINx's loop. After the well is shut, all pressures tend to one level,
+  which is lower than the first by what was produced.
+- `transient.png`: The permeability, and the pressure drop in MPa at the end of production on the
+  fine grid and in the model. It has spread along the streaks of high permeability.
 """
 
 from mpi4py import MPI
@@ -10,90 +33,122 @@ from petsc4py import PETSc
 
 import numpy as np
 import ufl
-from common import (
-    coarse_grid,
-    dirichlet,
-    fine_problem,
-    grid_parser,
-    picture,
-    say,
-    say_payoff,
-    timed,
-)
+from common import MUMPS, coarse_grid, grid_parser, picture, say, say_payoff, timed
 from dolfinx import fem, mesh
 from dolfinx.fem import petsc
+from matplotlib.figure import Figure
 
 import dolfinx_gmsfem as gms
 from dolfinx_gmsfem import plot
 
 options = grid_parser(__doc__, cells=200)
-options.add_argument("--steps", type=int, default=500)
+options.add_argument("--steps", type=int, default=500, help="time steps in the 20 days")
 args = options.parse_args()
-n, dt = args.cells, 0.2 / args.steps
-sources = 20 * (1 + np.sin(50 * dt * np.arange(1, args.steps + 1)))
+if args.steps < 2:
+    options.error("--steps must be at least 2")
 
-msh = mesh.create_unit_square(MPI.COMM_WORLD, n, n, mesh.CellType.quadrilateral)
+# Units are SI, but for the permeability, which is in millidarcies.
+DAY, MILLIDARCY, MEGAPASCAL = 86400.0, 9.869e-16, 1e6
+initial_pressure, thickness, viscosity = 20 * MEGAPASCAL, 10.0, 1e-3
+dt = 20 * DAY / args.steps
+days = dt / DAY * np.arange(1, args.steps + 1)
+
+n = args.cells
+corners = [[0.0, 0.0], [1000.0, 1000.0]]
+msh = mesh.create_rectangle(MPI.COMM_WORLD, corners, [n, n], mesh.CellType.quadrilateral)
 V = fem.functionspace(msh, ("Lagrange", 1))
-u, v = ufl.TrialFunction(V), ufl.TestFunction(V)
-kappa = gms.fields.on_mesh(msh, gms.fields.channels((n, n), 1e4))
-a, mass, unit = kappa * ufl.inner(ufl.grad(u), ufl.grad(v)) * ufl.dx, u * v * ufl.dx, v * ufl.dx
-bcs = [dirichlet(V, lambda x: x[0])]
+permeability = gms.fields.on_mesh(msh, 50 * gms.fields.lognormal((n, n), 2.0, (0.03, 0.2)))
+storage = fem.Constant(msh, 0.2 * 1e-9 / dt)
+
+# One step, as it is written for DOLFINx.
+p, v = ufl.TrialFunction(V), ufl.TestFunction(V)
+previous = fem.Function(V)
+previous.x.array[:] = initial_pressure
+mobility = fem.Constant(msh, MILLIDARCY / viscosity) * permeability
+flow = mobility * ufl.inner(ufl.grad(p), ufl.grad(v)) * ufl.dx
+a = storage * p * v * ufl.dx + flow
+L = storage * previous * v * ufl.dx
+
+# The well's rate is in cubic metres a day. A unit point load, as an output, reads the pressure.
+places = {
+    "well": (420.0, 480.0),
+    "gauge at 130 m": (550.0, 480.0),
+    "gauge at 400 m": (660.0, 800.0),
+}
+well = gms.point_load(V, places["well"], -1 / (DAY * thickness))
+gauges = gms.point_loads(V, list(places.values()))
+schedules = {
+    "Drawdown and build-up": np.where(days <= 10, 100.0, 0.0),
+    "Pulse test": np.where((days <= 14) & (np.ceil(days / 2) % 2 == 1), 150.0, 0.0),
+}
 
 
-def factorized(matrix: PETSc.Mat) -> PETSc.KSP:
+def create_model() -> tuple[gms.MultiscaleSpace, gms.TransientModel]:
+    space = gms.multiscale_space(a, coarse_grid(args.coarse), tol=0.01)
+    problem = gms.LinearProblem(a, L, space)
+    return space, gms.TransientModel(problem, previous, loads=[well], outputs=gauges)
+
+
+def fine_loop(rates: np.ndarray, kept_step: int) -> tuple[np.ndarray, fem.Function]:
+    """The readings of DOLFINx's loop with a kept factor, and its pressure after one step."""
+    forms = [a, storage * p * v * ufl.dx]
+    step, mass = (petsc.assemble_matrix(fem.form(form)) for form in forms)
+    step.assemble()
+    mass.assemble()
     solver = PETSc.KSP().create(msh.comm)
-    solver.setOperators(matrix)
-    solver.setType("preonly")
-    solver.getPC().setType("cholesky")
-    solver.getPC().setFactorSolverType("mumps")
-    solver.setUp()
-    return solver
+    solver.setOperators(step)
+    solver.setType(MUMPS["ksp_type"])
+    solver.getPC().setType(MUMPS["pc_type"])
+    solver.getPC().setFactorSolverType(MUMPS["pc_factor_mat_solver_type"])
+    state, kept, readings = previous.copy(), previous.copy(), []
+    load, reading = step.createVecLeft(), gauges.createVecRight()
+    for index, rate in enumerate(rates):
+        mass.mult(state.x.petsc_vec, load)
+        load.axpy(rate, well)
+        solver.solve(load, state.x.petsc_vec)
+        gauges.multTranspose(state.x.petsc_vec, reading)
+        readings.append(np.concatenate(msh.comm.allgather(reading.array)))
+        if index == kept_step:
+            state.x.scatter_forward()
+            kept.x.array[:] = state.x.array
+    return np.array(readings), kept
 
 
-def march(solver: PETSc.KSP, M: PETSc.Mat, b: PETSc.Vec, r: PETSc.Vec, state: PETSc.Vec) -> None:
-    """The same loop serves the coarse and the fine grid."""
-    load = state.duplicate()
-    for source in sources:
-        M.mult(state, load)
-        load.maxpy([dt * source, -dt], [b, r])
-        solver.solve(load, state)
+(space, model), offline = timed(create_model)
+last_production = args.steps // 2 - 1
+figure = Figure(figsize=(10, 5.5), layout="constrained")
+axes = figure.subplots(2, 2, sharex=True, sharey="row", height_ratios=[1, 3])
+seconds, drops = [], []
+for (title, rates), (upper, lower) in zip(schedules.items(), axes.T, strict=True):
+    pressures, taken = timed(model.solve, rates)
+    (expected, reference), fine = timed(fine_loop, rates, last_production)
+    seconds.append(taken)
+    drops.append((model.prolong(last_production), reference))
+    difference = np.abs(pressures - expected).max() / np.ptp(expected)
+    say(f"{title}: {model.dim} functions, {1e3 * taken:.0f} ms")
+    say(f"  Error bound: {100 * model.error:.2f} %")
+    say(f"  Largest drawdown: {(initial_pressure - pressures.min()) / MEGAPASCAL:.3f} MPa")
+    say(f"  Readings differ from DOLFINx's by {100 * difference:.4f} % of their range")
 
+    upper.fill_between([0, *days], [rates[0], *rates], step="pre", color="0.6")
+    upper.set_title(title)
+    lower.plot(
+        [0, *days], np.vstack([[initial_pressure] * 3, pressures]) / MEGAPASCAL, label=list(places)
+    )
+    dotted = slice(None, None, max(args.steps // 40, 1))
+    lower.plot(days[dotted], expected[dotted] / MEGAPASCAL, "k.", markersize=3)
+    lower.set_xlabel("time (days)")
+axes[0, 0].set_ylabel("rate (m³/day)")
+axes[1, 0].set_ylabel("pressure (MPa)")
+axes[1, 0].legend()
 
-def offline_stage() -> tuple:
-    space = gms.multiscale_space(a, coarse_grid(args.coarse), bcs=bcs, tol=0.02)
-    lift = space.lift(bcs)
-    r = space.restrict(ufl.action(a, lift))
-    state = r.duplicate()
-    factorized(space.project(a)).solve(-r, state)
-    solver = factorized(space.project(mass + dt * a))
-    return space, lift, (solver, space.project(mass), space.restrict(unit), r, state)
-
-
-(space, lift, system), offline = timed(offline_stage)
-online = timed(march, *system)[1]
-uh = space.prolong(system[-1])
-uh.x.array[:] += lift.x.array
-say(str(space))
-
-# The space promises its tolerance for steady problems only, so check against the fine grid. There
-# the steady state serves as the lift, and the matrix is factorized once too.
-steady = fine_problem(a, fem.Constant(msh, 0.0) * unit, bcs).solve()
-step, M = (petsc.assemble_matrix(fem.form(form), bcs=bcs) for form in (mass + dt * a, mass))
-step.assemble()
-M.assemble()
-b = petsc.assemble_vector(fem.form(unit))
-b.ghostUpdate(PETSc.InsertMode.ADD, PETSc.ScatterMode.REVERSE)
-petsc.set_bc(b, bcs, alpha=0.0)
-reference = fem.Function(V)
-fine = timed(march, factorized(step), M, b, 0 * b, reference.x.petsc_vec)[1]
-reference.x.scatter_forward()
-reference.x.array[:] += steady.x.array
-
-errors = gms.relative_errors(uh, reference, a, kappa)
-say(f"Energy error after {args.steps} steps: {100 * errors.energy:.3f} %")
-say(f"Change from the start: {100 * gms.relative_errors(steady, reference, a).energy:.1f} %")
-say("Each time step is a query.")
-say_payoff(offline, online / args.steps, fine / args.steps)
-path = picture(args.output, "transient.png")
-plot.solutions(space, uh, reference, path=path)
-say(f"Picture: {path}")
+for pressure in drops[0]:
+    pressure.x.array[:] = (initial_pressure - pressure.x.array) / MEGAPASCAL
+errors = gms.relative_errors(*drops[0], flow)
+say(f"Energy error at the end of production: {100 * errors.energy:.3f} %")
+say("The first schedule belongs to the offline stage, and a later one is a query.")
+say_payoff(offline + seconds[0], seconds[1], fine)
+if msh.comm.rank == 0:
+    figure.savefig(picture(args.output, "well_test.png"), dpi=130)
+plot.solutions(space, *drops[0], kappa=permeability, path=picture(args.output, "transient.png"))
+say(f"Pictures: {args.output / 'well_test.png'}, {args.output / 'transient.png'}")

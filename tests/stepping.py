@@ -9,7 +9,6 @@ from dolfinx import fem, mesh
 from dolfinx.fem import petsc
 
 import dolfinx_gmsfem as gms
-from dolfinx_gmsfem.models.transient_model import TransientModel
 
 
 def fine_loop(a, L, previous, bcs, steps, before_step=lambda n, b: None):
@@ -93,7 +92,9 @@ class Heat:
         self.wells = [gms.point_load(self.V, point) for point in points]
         columns = gms.point_loads(self.V, points)
         loads = [columns, *self.conditions]
-        return TransientModel(problem or self.problem(), self.previous, loads, columns, **options)
+        return gms.TransientModel(
+            problem or self.problem(), self.previous, loads, columns, **options
+        )
 
     def fine(self, rates):
         left = float(self.left.value)

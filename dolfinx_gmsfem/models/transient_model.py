@@ -115,7 +115,7 @@ class TransientModel(Unpicklable):
     @property
     def dim(self) -> int:
         """The number of functions in the basis."""
-        return self._basis.dim
+        return self._basis.system.dim
 
     @property
     def error(self) -> float:
@@ -171,8 +171,8 @@ class TransientModel(Unpicklable):
         bound, size = growth * math.sqrt(run.spent), math.sqrt(run.peak)
         if bound <= self._tol * (size - bound):
             return bound / (size - bound) if bound else 0.0
-        if run.peak <= run.rounding:
-            # The state is uniform to rounding, so there is no energy to measure against.
+        if run.is_uniform:
+            # There is no energy to measure an error against.
             return 0.0
         error = bound / (size - bound) if size > bound else math.inf
         warn(

@@ -12,17 +12,18 @@ from scipy import linalg
 
 from ..space.loop import ProgressBar
 from .transient_basis import TransientBasis
+from .transient_system import Trajectory
 
 # A run that has to enrich the basis aims at this share of the tolerance, so that schedules like
 # it need no more functions.
-_MARGIN = 0.5
+_MARGIN = 0.7
 # The most steps that are taken before their errors are measured, and the least.
 _LONGEST_WINDOW = 512
 _SHORTEST_WINDOW = 32
 # The most residuals that are corrected as one block, which reads each local factor once.
 _BLOCK = 8
 # A residual joins the block if its new part has this share of the largest one's norm.
-_LEAST_PIVOT = 0.05
+_LEAST_PIVOT = 0.1
 # The share of a state's norm in K that no step can resolve in double precision.
 _ROUNDING = 1e-14
 # A step has stalled if so many corrections have not halved its error. Below the given share of the
@@ -45,7 +46,6 @@ class Run:
     Attributes:
         done: The number of steps that are accepted.
         spent: The sum of the squared bounds on their errors.
-        rounding: The part of that sum that rounding may explain.
         peak: The largest energy of their states, in the terms with derivatives.
         outputs: Their outputs, as arrays with a row for each step.
         compressed: Whether the basis has been compressed.
@@ -59,10 +59,12 @@ class Run:
         self.shares = shares
         self.tol = tol
         self.done = 0
-        self.spent = self.rounding = self.peak = 0.0
+        self.spent = 0.0
+        self.peak = 0.0
         self.outputs: list[np.ndarray] = []
         self.compressed = False
         self._charged = 0.0
+        self._magnitude = 0.0
         self._resolution = _ROUNDING
         self._window = _LONGEST_WINDOW
         self._last: np.ndarray | None = None
@@ -75,6 +77,11 @@ class Run:
     def is_finished(self) -> bool:
         """Whether all steps are accepted."""
         return self.done == len(self.shares)
+
+    @property
+    def is_uniform(self) -> bool:
+        """Whether the accepted states have no more energy than their rounding would give them."""
+        return self.peak <= _ROUNDING**2 * self._magnitude
 
     def advance(self, grow: bool = True) -> bool:
         """Take a window of steps, and accept as many as the budget allows.
@@ -90,15 +97,15 @@ class Run:
         """
         basis = self._basis
         shares = self.shares[self.done : self.done + self._window]
-        states = basis.march(shares, self._last)
-        samples = basis.residual_samples(shares, states, self._last is None)
+        steps = basis.system.march(shares, self._last)
+        samples = basis.system.residual_samples(steps)
         errors = basis.estimator.bound(samples) ** 2
-        magnitudes = basis.magnitudes(states[1:])
+        magnitudes = basis.system.magnitudes(steps)
         if not np.isfinite(errors + magnitudes).all():
             raise RuntimeError("The state is not finite. Scale the rates and the start value down.")
         roundings = np.minimum(errors, self._resolution**2 * magnitudes)
         charged = self._charged + np.cumsum(errors - roundings)
-        peaks = np.maximum.accumulate(np.maximum(basis.energies(states[1:]), self.peak))
+        peaks = np.maximum.accumulate(np.maximum(basis.system.energies(steps), self.peak))
         progress = (self.done + 1 + np.arange(len(shares))) / len(self.shares)
         within = np.flatnonzero(charged <= self.tol**2 * peaks * progress)
         count = basis.comm.bcast(int(within.max(initial=-1)) + 1)
@@ -106,14 +113,14 @@ class Run:
             self._charged = charged[count - 1]
             self.peak = peaks[count - 1]
             self.spent += errors[:count].sum()
-            self.rounding += roundings[:count].sum()
-            self._accept(states[1 : count + 1])
+            self._magnitude += magnitudes[:count].sum()
+            self._accept(steps.after[:count])
         # A compression drops the stored states, so it waits until the caller has seen the new ones.
         if grow and count < len(shares) and not (count and basis.is_full):
             if self._has_stalled(errors[count]):
                 self._allow_for_rounding(errors[count], magnitudes[count])
             else:
-                self._enrich(shares[count:], states[count:], samples[:, count:])
+                self._enrich(steps.chosen(np.arange(count, len(shares))), samples[:, count:])
         if self.compressed:
             self._window = min(max(4 * count, _SHORTEST_WINDOW), _LONGEST_WINDOW)
         return count == len(shares)
@@ -121,7 +128,7 @@ class Run:
     def _accept(self, states: np.ndarray) -> None:
         """Take the outputs of some states, given as rows of coefficients, and store those."""
         self._basis.record(states, 1 / self.peak if self.peak else 0.0)
-        self.outputs.append(self._basis.outputs(states))
+        self.outputs.append(states @ self._basis.system.outputs)
         self.done += len(states)
         self._attempts = []
         self._stored.append(states.copy())
@@ -147,32 +154,32 @@ class Run:
         self._resolution = max(self._resolution, 2 * np.sqrt(error / magnitude))
         self._attempts = []
 
-    def _enrich(self, shares: np.ndarray, states: np.ndarray, samples: np.ndarray) -> None:
+    def _enrich(self, steps: Trajectory, samples: np.ndarray) -> None:
         """Improve the basis for the rejected part of a window.
 
         Args:
-            shares: Those of the rejected steps, of shape (steps, 1 + loads).
-            states: The coefficients before and after them, of shape (steps + 1, dim).
+            steps: The rejected steps.
             samples: The samples of their residuals, of shape (32, steps).
         """
-        basis, is_first_attempt = self._basis, len(self._attempts) == 1
+        basis = self._basis
+        is_first_attempt = len(self._attempts) == 1
         if is_first_attempt and basis.is_full:
             if self._last is not None:
                 basis.set_start(basis.prolong(self._last))
-            basis.compress()
-            basis.include_start()
             self._stored.clear()
             self._stored_steps = 0
             self._last = None
             self.compressed = True
+            basis.compress()
+            basis.include_start()
             return
         if is_first_attempt and self._last is None:
-            dim = basis.dim
+            dim = basis.system.dim
             basis.include_start()
-            if basis.dim > dim:
+            if basis.system.dim > dim:
                 return
-        steps = [0] if basis.is_full else basis.comm.bcast(_independent_steps(samples))
-        basis.enrich(shares, states, self._last is None, np.array(steps))
+        chosen = [0] if basis.is_full else basis.comm.bcast(_independent_steps(samples))
+        basis.enrich(steps.chosen(np.array(chosen)))
 
     def has_state(self, step: int) -> bool:
         """Whether the state after a step is stored."""

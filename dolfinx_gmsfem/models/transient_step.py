@@ -53,7 +53,8 @@ def _with_explicit_degrees(form: ufl.Form) -> ufl.Form:
     """
     groups = collections.defaultdict(list)
     for term in form.integrals():
-        groups[term.integral_type(), term.subdomain_id(), repr(term.metadata())].append(term)
+        domain = (term.ufl_domain(), term.integral_type(), term.subdomain_id())
+        groups[domain, repr(term.metadata())].append(term)
     terms = []
     for group in groups.values():
         metadata = dict(group[0].metadata())
@@ -124,7 +125,8 @@ class ImplicitEulerStep:
         L, compiler = given.L, given.compiler
         if reads(operator.terms.forms.ufl[0], previous):
             raise ValueError(f"a depends on previous, so the step is not linear. {INSTEAD}")
-        assembled = petsc.assemble_matrix(compiler.form(_mass_form(L, previous)))
+        mass = compiler.form(_mass_form(L, previous), given.entity_maps or ())
+        assembled = petsc.assemble_matrix(mass)
         assembled.assemble()
         self.mass = copied(assembled, fine.comm)
         assembled.destroy()
@@ -133,7 +135,8 @@ class ImplicitEulerStep:
             raise ValueError(
                 f"a or L holds the problem's solution u, which changes with each step. {INSTEAD}"
             )
-        self._read_data(Load(fine, L, "L", compiler), given.bcs, previous, fixed_dofs)
+        load = Load(fine, L, "L", compiler, given.entity_maps)
+        self._read_data(load, given.bcs, previous, fixed_dofs)
         self.excess = self._checked_excess(operator, fixed_dofs)
 
     def _read_data(

@@ -167,7 +167,6 @@ def test_spe10_gives_one_line_for_bad_input(demo, tmp_path, content, options, me
         ("3d", "--cells 12 --tol 0.1", "Energy error", 10),
         ("five_spot", "--cells 36", "Checked", 1),
         ("fractures", "--cells 32", "Energy error", 0.1),
-        ("transient", "--cells 36 --steps 20", "Energy error after 20 steps", 2),
     ],
 )
 def test_subdomains_keep_the_tolerance(demo, monkeypatch, name, options, label, percent):

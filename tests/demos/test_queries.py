@@ -55,10 +55,3 @@ def test_mcmc_recovers_the_true_values(tmp_path):
     assert number(text, "best sample") == pytest.approx(number(text, "by a fine solve"), rel=0.05)
     assert number(text, "Largest pressure error") <= 0.5
     assert_payoff(text)
-
-
-def test_transient(tmp_path):
-    text = demo("transient", tmp_path, "--steps", 40, ranks=2)
-    assert 0 < number(text, "Energy error after 40 steps") <= 2
-    assert number(text, "Change from the start") > 20
-    assert_payoff(text)

@@ -22,6 +22,7 @@ RUNS = {
     "scaling --cells 8 8 --rounds 1": ("speed-up on 2 ranks:", 1e-9, 1e9),
     "decks --columns 8 --layers 3": ("read_deck, s", 0, 1e9),
     "sources --size 8 --wells 10 --orderings AMF": ("worst entry, in %", 0, 1),
+    "transient --size 8 --steps 20 --period 5 --later 1": ("true error", 0, 1),
     "read --values 100": ("one value a line", 0.01, 1e9),
 }
 
