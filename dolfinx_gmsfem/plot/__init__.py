@@ -8,10 +8,13 @@ The PyVista pictures share these arguments:
 
 - ``kappa``: a Function or UFL expression to draw in grey, by its mean on each cell. A tensor counts
   by the mean of its diagonal. By default it is read off the form of the space.
-- ``slices``: in 3D, the axes normal to the slices. One axis, such as ``"z"``, is seen face on.
-  Several are moved to the far walls of the domain, where none hides another.
+- ``slices``: in 3D, the axes normal to the slices, by default all three. One axis, such as ``"z"``,
+  is seen face on. Several are moved to the far walls of the domain, where none hides another.
 - ``origin``: in 3D, a point on the slices. By default, the centre of the domain.
 - ``path``: an image file to save off screen. Without it, call ``show()`` on the result.
+
+On the mesh of a deck, depth grows downwards and the deck's cells are outlined. Pictures of its
+whole domain show its outer surface, unless ``slices`` or ``origin`` is given.
 """
 
 from ._backend import can_render

@@ -20,7 +20,7 @@ if window.SupportsOpenGL():
 
 
 def load(name: str) -> Any:
-    """Import a module of the extra ``plot``."""
+    """Return a module of the extra ``plot``, or raise an ImportError with the remedy."""
     try:
         return importlib.import_module(name)
     except ImportError as error:
@@ -32,7 +32,7 @@ def load(name: str) -> Any:
 
 @functools.cache
 def _has_opengl() -> bool:
-    # Without OpenGL, VTK ends the process instead of raising, so another process tries first.
+    """Tell whether VTK can render. If it cannot it ends its process, so another one tries."""
     try:
         probe = subprocess.run(
             [sys.executable, "-c", _PROBE],
@@ -46,7 +46,7 @@ def _has_opengl() -> bool:
 
 
 def require_opengl() -> None:
-    """Raise where rendering would crash."""
+    """Raise a RuntimeError if rendering would end the process."""
     if not _has_opengl():
         raise RuntimeError(
             "PyVista cannot render here: there is no display, EGL or OSMesa. On Debian or Ubuntu, "
@@ -56,7 +56,7 @@ def require_opengl() -> None:
 
 
 def can_render(comm: MPI.Intracomm = MPI.COMM_WORLD) -> bool:
-    """Whether rank 0 has PyVista, and a display, EGL or OSMesa to draw with. Collective.
+    """Tell whether rank 0 has PyVista, and a display, EGL or OSMesa to draw with. Collective.
 
     Args:
         comm: The ranks that call.

@@ -11,17 +11,20 @@ from ._backend import load
 
 _VTK_TYPES = {"interval": 3, "triangle": 5, "quadrilateral": 9, "tetrahedron": 10, "hexahedron": 12}
 _VTK_CORNERS = np.array([[x, y, z] for z in (0, 1) for x, y in ((0, 0), (1, 0), (1, 1), (0, 1))])
+# For each solid: the corners next to its first one, and its corners in the other handedness.
 _EDGES = {"tetrahedron": [1, 2, 3], "hexahedron": [1, 3, 4]}
 _MIRRORED = {"tetrahedron": [0, 2, 1, 3], "hexahedron": [0, 3, 2, 1, 4, 7, 6, 5]}
 
 
 @functools.cache
 def subcells(cell_name: str, degree: int) -> np.ndarray:
-    """Linear cells that fill a Lagrange cell, as rows of its nodes."""
-    cell, variant = basix.CellType[cell_name], basix.LagrangeVariant.equispaced
+    """Return the linear cells that fill a Lagrange cell, as rows of its nodes."""
+    cell = basix.CellType[cell_name]
     # All variants number their nodes alike, and this one puts them on a lattice.
+    variant = basix.LagrangeVariant.equispaced
     points = basix.create_element(basix.ElementFamily.P, cell, degree, variant).points
-    lattice, dim = np.rint(points * degree).astype(int), points.shape[1]
+    lattice = np.rint(points * degree).astype(int)
+    dim = points.shape[1]
     if cell_name in ("triangle", "tetrahedron"):
         # In partial sums, the simplex is a union of the Kuhn simplices of the lattice's cubes.
         lattice = lattice.cumsum(axis=1)
@@ -38,12 +41,19 @@ def subcells(cell_name: str, degree: int) -> np.ndarray:
 
 
 def in_3d(rows: np.ndarray) -> np.ndarray:
-    """Points or vectors, filled up to three components."""
+    """Return rows of points or vectors, padded with zeros to three components."""
     return np.pad(rows, ((0, 0), (0, 3 - rows.shape[1])))
 
 
 def linear_grid(points: np.ndarray, cells: np.ndarray, cell_name: str, degree: int) -> Any:
-    """A PyVista grid, in which the parts of each cell follow each other."""
+    """Return a PyVista grid of linear cells, in which the parts of each cell follow each other.
+
+    Args:
+        points: The position of each node, of shape (nodes, geometric dimension).
+        cells: The nodes of each cell in Basix's order, of shape (cells, nodes of a cell).
+        cell_name: The kind of cell, such as ``"triangle"``.
+        degree: The degree of the Lagrange element that has those nodes.
+    """
     parts = subcells(cell_name, degree)
     table = cells[:, parts].reshape(-1, parts.shape[1]).astype(np.int64)
     if cell_name in _MIRRORED:
@@ -55,5 +65,5 @@ def linear_grid(points: np.ndarray, cells: np.ndarray, cell_name: str, degree: i
 
 
 def on_parts(grid: Any, values: np.ndarray) -> np.ndarray:
-    """A row for each cell of a `linear_grid`, from one for each original cell."""
+    """Return a row for each cell of a `linear_grid`, from a row for each cell that it split."""
     return np.repeat(values, grid.n_cells // len(values), axis=0)

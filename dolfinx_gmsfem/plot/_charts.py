@@ -21,6 +21,7 @@ _ZERO = 1e-13
 
 
 def _axes(ax: Any, path: Any) -> Any:
+    """Check the arguments ``ax`` and ``path``, and return the user's axes or new ones."""
     if path is not None:
         output_path(path, _FORMATS)
     if ax is not None:
@@ -33,6 +34,14 @@ def _axes(ax: Any, path: Any) -> Any:
 
 
 def _finish(ax: Any, path: Any, xlabel: str, ylabel: str) -> Any:
+    """Give a chart its log scale, labels and legend, save it, and return its axes.
+
+    Args:
+        ax: The Matplotlib axes.
+        path: A file to save the figure to, or None.
+        xlabel: The label of the horizontal axis.
+        ylabel: The label of the vertical axis.
+    """
     ax.set(xlabel=xlabel, ylabel=ylabel, yscale="log")
     ax.grid(True, alpha=0.3)
     ax.legend()
@@ -71,7 +80,8 @@ def eigenvalue_decay(
         >>> axes = gms.plot.eigenvalue_decay(space, (0.7, 0.7), path="decay.png")
     """
     offline = offline_of(space)
-    basis, names = offline.basis, eigenproblems(space.method)
+    basis = offline.basis
+    names = eigenproblems(space.method)
     if not vertices:
         solved = basis.by_vertex([len(block.eigenvalues[0]) for block in offline.blocks])
         ranked = np.flatnonzero(solved)[np.argsort(space.counts[solved > 0], kind="stable")]
@@ -95,6 +105,14 @@ def eigenvalue_decay(
 
 
 def _draw_spectrum(ax: Any, values: np.ndarray, kept: int, label: str) -> None:
+    """Draw the reciprocal eigenvalues of one vertex.
+
+    Args:
+        ax: The Matplotlib axes.
+        values: The eigenvalues, in ascending order.
+        kept: How many of them have their modes in the space.
+        label: The entry in the legend.
+    """
     zero = values <= _ZERO * values[: kept + 1].max(initial=0.0)
     k = np.flatnonzero(~zero)
     (line,) = ax.plot(k, 1 / values[k], "o-", markerfacecolor="white", linewidth=1, label=label)
@@ -104,6 +122,7 @@ def _draw_spectrum(ax: Any, values: np.ndarray, kept: int, label: str) -> None:
 
 
 def _checked_curve(label: str, curve: Any) -> np.ndarray:
+    """Return an entry of the argument ``curves`` as two rows: the sizes and the errors."""
     wanted = f"curves[{label!r}] must be a pair (sizes, errors) of equally long lists of numbers."
     points = real_array(curve, ValueError(wanted))
     if points.ndim != 2 or len(points) != 2 or not points.size:

@@ -13,15 +13,18 @@ from ..space.decomposition import Decomposition
 
 
 def _cell_integrals(form: ufl.Form) -> np.ndarray:
+    """Return the integral on each local cell, for a linear form with a DG0 test function."""
     return fem.assemble_vector(fem.form(form)).array
 
 
-def _read_off(decomposition: Decomposition, test: ufl.Argument) -> np.ndarray:
-    """The energy in each cell of a unit gradient, averaged over the axes.
+def _unit_gradient_energy(decomposition: Decomposition, test: ufl.Argument) -> np.ndarray:
+    """Return the energy in each cell of a unit gradient, averaged over the axes.
 
-    That is kappa however it is written: as an expression, with tags, or as a sum of terms.
+    This is the integral of kappa however the form writes it: as an expression, with tags, or as a
+    sum of terms. ``test`` is a DG0 test function.
     """
-    V, gdim = decomposition.fine.V, decomposition.fine.gdim
+    V = decomposition.fine.V
+    gdim = decomposition.fine.gdim
     gradient = fem.Constant(V.mesh, np.zeros((*V.value_shape, gdim)))
     energy = np.zeros(len(test.ufl_function_space().dofmap.list))
     for weight, form in zip(
@@ -36,7 +39,8 @@ def _read_off(decomposition: Decomposition, test: ufl.Argument) -> np.ndarray:
         ]
         if not terms:
             continue
-        compiled, rows = fem.form(ufl.Form(terms)), gradient.value.reshape(-1, gdim)
+        compiled = fem.form(ufl.Form(terms))
+        rows = gradient.value.reshape(-1, gdim)
         for axis in range(gdim):
             rows[:] = 0.0
             rows[axis % len(rows), axis] = 1.0
@@ -45,6 +49,7 @@ def _read_off(decomposition: Decomposition, test: ufl.Argument) -> np.ndarray:
 
 
 def _scalar(kappa: Any, domain: ufl.Mesh) -> ufl.core.expr.Expr:
+    """Return the argument ``kappa`` if a scalar, and the mean of its diagonal if a tensor."""
     if not isinstance(kappa, ufl.core.expr.Expr) or ufl.algorithms.extract_arguments(kappa):
         raise TypeError(
             f"kappa must be a Function or a UFL expression, not {type(kappa).__name__}. "
@@ -59,12 +64,13 @@ def _scalar(kappa: Any, domain: ufl.Mesh) -> ufl.core.expr.Expr:
 
 
 def cell_kappa(decomposition: Decomposition, kappa: Any) -> fem.Function:
-    """Check the argument ``kappa``, and take its mean on each cell. Collective."""
+    """Return the cell means of the user's ``kappa``, or with None of the form's. Collective."""
     msh = decomposition.fine.V.mesh
     result = fem.Function(fem.functionspace(msh, ("DG", 0)), name="kappa")
-    test, owned = ufl.TestFunction(result.function_space), len(decomposition.fine.cells)
+    test = ufl.TestFunction(result.function_space)
+    owned = len(decomposition.fine.cells)
     if kappa is None:
-        integrals = _read_off(decomposition, test)
+        integrals = _unit_gradient_energy(decomposition, test)
     else:
         integrals = _cell_integrals(_scalar(kappa, msh.ufl_domain()) * test * ufl.dx)
     means = integrals[:owned] / _cell_integrals(test * ufl.dx)[:owned]

@@ -15,9 +15,12 @@ from ._paths import PathLike
 from ._scene import Scene
 from ._sheet import Sheet
 
+# The number of level lines of a solution.
+_LEVELS = 15
+
 
 def _start(scene: Scene, panels: int) -> Sheet:
-    """A sheet with kappa and the coarse grid in its first panel."""
+    """Return a sheet of some panels, with kappa and the coarse grid in the first."""
     sheet = Sheet([scene.view], panels, scene.path)
     name = "subdomains" if isinstance(scene.grid, SubdomainPartition) else "coarse grid"
     scene.draw_domain(sheet.panel(0, scene.view, f"κ and the {name}"))
@@ -28,7 +31,7 @@ def coarse_grid(
     space: MultiscaleSpace,
     *,
     kappa: Any = None,
-    slices: str = "xyz",
+    slices: str | None = None,
     origin: Any = None,
     path: PathLike | None = None,
 ) -> Any:
@@ -55,7 +58,17 @@ def coarse_grid(
 
 
 def _by_vertex(scene: Scene, name: str, values: np.ndarray, title: str, **style: Any) -> Any:
-    """Give each fine cell the value of its subdomain or nearest vertex, which leaves holes open."""
+    """Draw a value for each vertex beside kappa, and return the plotter on rank 0.
+
+    Each fine cell gets the value of its subdomain or of its nearest vertex, so holes stay open.
+
+    Args:
+        scene: The gathered domain.
+        name: The name of the actor.
+        values: A number for each vertex.
+        title: The line above the panel.
+        **style: Options of PyVista's ``add_mesh``, among them ``clim``.
+    """
     with shared_errors(scene.comm):
         if scene.fine is None:
             return None
@@ -64,7 +77,7 @@ def _by_vertex(scene: Scene, name: str, values: np.ndarray, title: str, **style:
         centres = scene.fine.cell_centers().points[:, : points.shape[1]]
         # The nudge sends a centre midway between vertices to one side, whatever the round-off.
         nearest = spatial.KDTree(points).query(centres + 1e-7 * np.ptp(points, axis=0))[1]
-        vertices = scene.fine.cell_data.get("subdomain", present[nearest])
+        vertices = scene.by_whole_cells(scene.fine.cell_data.get("subdomain", present[nearest]))
         scene.fine.cell_data[name] = values[vertices.astype(int)]
         sheet = _start(scene, 2)
         panel = sheet.panel(1, scene.view, title)
@@ -77,7 +90,7 @@ def mode_counts(
     space: MultiscaleSpace,
     *,
     kappa: Any = None,
-    slices: str = "xyz",
+    slices: str | None = None,
     origin: Any = None,
     path: PathLike | None = None,
 ) -> Any:
@@ -110,7 +123,7 @@ def error_by_patch(
     problem: Problem,
     *,
     kappa: Any = None,
-    slices: str = "xyz",
+    slices: str | None = None,
     origin: Any = None,
     path: PathLike | None = None,
 ) -> Any:
@@ -146,6 +159,14 @@ def error_by_patch(
 
 
 def _renamed(V: fem.FunctionSpace, argument: str, function: Any, name: str) -> fem.Function:
+    """Check a user's solution, and return a function of another name with the same vector.
+
+    Args:
+        V: The fine space.
+        argument: The name of the user's argument, for messages.
+        function: Its value.
+        name: The name of the result.
+    """
     if not isinstance(function, fem.Function):
         raise TypeError(f"{argument} must be a Function, not {type(function).__name__}.")
     if function.function_space != V:
@@ -156,17 +177,31 @@ def _renamed(V: fem.FunctionSpace, argument: str, function: Any, name: str) -> f
 
 
 def _draw_solution(scene: Scene, sheet: Sheet, index: int, name: str, limits: tuple) -> None:
+    """Fill a panel with a solution, and its level lines or arrows.
+
+    Args:
+        scene: The gathered domain.
+        sheet: The panels.
+        index: The panel to fill.
+        name: The name of the solution's array.
+        limits: The ends of the colour scale.
+    """
     panel = sheet.panel(index, scene.view, f"{name.capitalize()} solution")
     panel.colours(scene.fine, name, cmap="viridis", clim=limits)
     if scene.fine[name].ndim == 1:
-        panel.contours(scene.fine, name, np.linspace(limits[0], limits[1], 17)[1:-1])
+        panel.contours(
+            scene.fine, name, levels=np.linspace(limits[0], limits[1], _LEVELS + 2)[1:-1]
+        )
     panel.arrows(scene.fine, name, limits[1], "white")
     scene.draw_border(panel)
 
 
 def _draw_difference(scene: Scene, sheet: Sheet) -> None:
-    values = scene.fine.point_data["difference"] = scene.fine["multiscale"] - scene.fine["fine"]
-    peak, signed = np.abs(magnitude(values)).max() or 1.0, values.ndim == 1
+    """Fill the fourth panel with the multiscale solution less the fine one."""
+    values = scene.fine["multiscale"] - scene.fine["fine"]
+    scene.fine.point_data["difference"] = values
+    peak = np.abs(magnitude(values)).max() or 1.0
+    signed = values.ndim == 1
     panel = sheet.panel(3, scene.view, "Difference" if signed else "Size of the difference")
     limits = (-peak if signed else 0.0, peak)
     panel.colours(scene.fine, "difference", cmap="RdBu_r" if signed else "Reds", clim=limits)
@@ -179,7 +214,7 @@ def solutions(
     reference: fem.Function | None = None,
     *,
     kappa: Any = None,
-    slices: str = "xyz",
+    slices: str | None = None,
     origin: Any = None,
     path: PathLike | None = None,
 ) -> Any:
@@ -212,7 +247,8 @@ def solutions(
         if scene.fine is None:
             return None
         values = np.concatenate([magnitude(scene.fine[f.name]) for f in functions])
-        low, high = values.min(), values.max()
+        low = values.min()
+        high = values.max()
         limits = (low, high if high - low > 1e-12 * abs(high) else low + (abs(low) or 1.0))
         sheet = _start(scene, 2 * len(functions))
         for index, function in enumerate(functions, start=1):

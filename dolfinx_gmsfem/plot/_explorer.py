@@ -26,7 +26,9 @@ class Explorer:
     """
 
     def __init__(self, scene: Scene, data: dict[int, VertexData], vertex: int) -> None:
-        self._scene, self._data, self._vertices = scene, data, np.array(sorted(data))
+        self._scene = scene
+        self._data = data
+        self._vertices = np.array(sorted(data))
         self._sheet = Sheet([scene.view], 2, None)
         self.plotter = self._sheet.plotter
         self.select(vertex)
@@ -39,7 +41,8 @@ class Explorer:
     def select(self, vertex: Any, k: int = 0) -> None:
         """Display a basis function of a vertex, which is an index or a point."""
         index = checked_vertex(self._scene.offline, vertex)
-        self.vertex, self.k = index, checked_k(self._scene.offline, index, k)
+        self.k = checked_k(self._scene.offline, index, k)
+        self.vertex = index
         self._close = CloseUp(self._scene, self._data[index])
         self._close.draw_overview(self._sheet).footnote("help", _HELP)
         self.step(0)
@@ -59,11 +62,14 @@ class Explorer:
         return self.plotter.show(**options)
 
     def _move(self, by: int) -> None:
+        """Display the vertex that is some places on among those with functions."""
         place = np.searchsorted(self._vertices, self.vertex) + by
         self.select(self._vertices[place % len(self._vertices)])
 
     def _on_click(self, *_: Any) -> None:
-        window, picker = self.plotter.iren, load("vtkmodules.vtkRenderingCore").vtkCellPicker()
+        """Display the vertex nearest to the point under the mouse."""
+        window = self.plotter.iren
+        picker = load("vtkmodules.vtkRenderingCore").vtkCellPicker()
         picker.SetTolerance(1e-4)
         renderer = window.get_poked_renderer()
         if picker.Pick(*window.get_event_position(), 0, renderer):
@@ -102,7 +108,7 @@ def explore(
     """
     offline = offline_of(space)
     first = checked_vertex(offline, space.counts.argmax() if vertex is None else vertex)
-    scene = Scene(space, kappa, slices, None, None)
+    scene = Scene(space, kappa, "xyz" if slices is None else slices, None, None)
     data = gather_vertices(offline, set(np.flatnonzero(space.counts).tolist()))
     with shared_errors(scene.comm):
         return Explorer(scene, data, first) if data else None

@@ -37,7 +37,7 @@ def export(path: PathLike, functions: Functions) -> None:
     else:
         with io.VTKFile(comm, target, "w") as file:
             file.write_function(copies)
-    # Rank 0 writes the index of the pieces last.
+    # Rank 0 writes the index of the ranks' files last.
     comm.barrier()
 
 

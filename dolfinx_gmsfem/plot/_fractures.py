@@ -13,8 +13,9 @@ from ._cells import linear_grid
 
 
 def gather_fractures(terms: AffineOperator) -> Any:
-    """A PyVista grid of the facets where a dS term is not zero, or None. Collective."""
-    fine, forms = terms.fine, terms.forms
+    """Return on rank 0 a grid of the facets where a dS term is not zero, or None. Collective."""
+    fine = terms.fine
+    forms = terms.forms
     if forms.facets is None:
         return None
     facet = basix.cell.subentity_types(fine.V.mesh.basix_cell())[-2][0]
@@ -31,7 +32,8 @@ def gather_fractures(terms: AffineOperator) -> Any:
 
 
 def within(facets: Any, grid: Any) -> Any:
-    """The facets whose centres lie in the box around a grid."""
-    (lower, upper), centres = np.reshape(grid.bounds, (3, 2)).T, facets.cell_centers().points
+    """Return the facets whose centres lie in the box around a grid."""
+    lower, upper = np.reshape(grid.bounds, (3, 2)).T
+    centres = facets.cell_centers().points
     inside = ((centres >= lower) & (centres <= upper)).all(axis=1)
     return facets.extract_cells(np.flatnonzero(inside))

@@ -11,8 +11,10 @@ type Functions = fem.Function | Sequence[fem.Function] | Mapping[str, fem.Functi
 
 
 def _by_name(functions: Any) -> dict[str, fem.Function]:
+    """Check the argument ``functions``, and return it as a dict from names to functions."""
     if isinstance(functions, Mapping):
-        names, members = list(functions), list(functions.values())
+        names = list(functions)
+        members = list(functions.values())
     else:
         members = list(functions) if isinstance(functions, list | tuple) else [functions]
         names = [getattr(member, "name", "") for member in members]
@@ -37,7 +39,7 @@ def _by_name(functions: Any) -> dict[str, fem.Function]:
 
 
 def is_cellwise(function: fem.Function) -> bool:
-    """Whether a function is constant on each cell."""
+    """Tell whether a function is constant on each cell."""
     return function.ufl_element().embedded_superdegree == 0
 
 

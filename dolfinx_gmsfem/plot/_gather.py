@@ -15,13 +15,20 @@ from ._functions import Functions, in_common_element, is_cellwise
 
 
 def gather_grid(V: fem.FunctionSpace, functions: Sequence[fem.Function]) -> Any:
-    """A PyVista grid on the nodes of ``V``, with functions in its element or in DG0. Collective."""
-    msh, index_map = V.mesh, V.dofmap.index_map
+    """Return on rank 0 a PyVista grid on the nodes of ``V``, and None elsewhere. Collective.
+
+    Args:
+        V: A Lagrange space.
+        functions: Functions in its element or in DG0. They become arrays under their names.
+    """
+    msh = V.mesh
+    index_map = V.dofmap.index_map
     with shared_errors(msh.comm):
         if msh.comm.rank == 0:
             load("pyvista")
     owned = msh.topology.index_map(msh.topology.dim).size_local
-    points, cells = V.tabulate_dof_coordinates(), V.dofmap.list[:owned]
+    points = V.tabulate_dof_coordinates()
+    cells = V.dofmap.list[:owned]
     arrays = [points[: index_map.size_local], index_map.local_to_global(cells.ravel())]
     for function in functions:
         dofmap = function.function_space.dofmap
@@ -50,8 +57,10 @@ def gather_grid(V: fem.FunctionSpace, functions: Sequence[fem.Function]) -> Any:
 
 
 def as_vtk(rows: np.ndarray) -> np.ndarray:
-    """Rows of components as VTK wants them: scalars flat, and plane vectors in 3D."""
-    return rows[:, 0] if rows.shape[1] == 1 else in_3d(rows) if rows.shape[1] == 2 else rows
+    """Return rows of components as VTK wants them: scalars flat, and plane vectors in 3D."""
+    if rows.shape[1] == 1:
+        return rows[:, 0]
+    return in_3d(rows) if rows.shape[1] == 2 else rows
 
 
 def dataset(functions: Functions) -> Any:

@@ -9,7 +9,7 @@ type PathLike = str | os.PathLike[str]
 
 
 def output_path(path: Any, suffixes: Collection[str]) -> Path:
-    """A path with one of some suffixes, in a folder that then exists and can be written to."""
+    """Return the user's path if it has one of some suffixes and is writable. Make its folder."""
     if not isinstance(path, str | os.PathLike):
         raise TypeError(f"path must be a file name, not {type(path).__name__}.")
     result = Path(path)

@@ -10,7 +10,14 @@ from ._backend import load
 from ._panel import ABOVE, BELOW, BESIDE, Panel
 from ._view import View
 
+# In pixels, and chosen by eye: the widest sheet, the narrowest panel, and the side of a square
+# picture by the number of panels.
 _WIDEST = 1700
+_NARROWEST = 300
+_SIDES = {1: 560, 2: 440, 3: 380, 4: 340}
+_SMALLEST_SIDE = 270
+# An oblique view leaves the corners of its picture empty, so it gets more area.
+_SOLID_AREA = 1.2
 
 
 class _Fit:
@@ -23,7 +30,9 @@ class _Fit:
     """
 
     def __init__(self, window: Any, size: tuple[int, int]) -> None:
-        self._size, self._dpi, self.widening = size, window.GetDPI(), 1.0
+        self._size = size
+        self._dpi = window.GetDPI()
+        self.widening = 1.0
         window.AddObserver("StartEvent", self)
 
     def __call__(self, window: Any, _: str) -> None:
@@ -42,19 +51,23 @@ class _Fit:
 class Sheet:
     """Panels that are shaped to fit some views.
 
+    Args:
+        views: The views that the panels will show.
+        count: The number of panels.
+        path: The image to save, or None.
+
     Attributes:
         plotter: Draws off screen if there is a path to save to.
     """
 
     def __init__(self, views: list[View], count: int, path: Path | None) -> None:
-        pv, self._path = load("pyvista"), path
+        pv = load("pyvista")
+        self._path = path
         width, height = np.prod([view.extent()[:2] for view in views], axis=0) ** (1 / len(views))
-        area = {1: 560, 2: 440, 3: 380, 4: 340}.get(count, 270) ** 2 * (
-            1.2 if views[0].is_solid else 1
-        )
+        area = _SIDES.get(count, _SMALLEST_SIDE) ** 2 * (_SOLID_AREA if views[0].is_solid else 1)
         shape = np.clip(width / height, 0.5, 5.0)
         self._size = (
-            max(round(math.sqrt(area * shape)) + 2 * BESIDE, 300),
+            max(round(math.sqrt(area * shape)) + 2 * BESIDE, _NARROWEST),
             round(math.sqrt(area / shape)) + ABOVE + BELOW,
         )
         rows = math.ceil(count / max(1, _WIDEST // self._size[0]))
@@ -72,7 +85,13 @@ class Sheet:
         self._fit = _Fit(self.plotter.render_window, size)
 
     def panel(self, index: int, view: View, title: str) -> Panel:
-        """Empty a panel, and aim it at a view."""
+        """Return one of the panels, emptied.
+
+        Args:
+            index: Its place, counted along the rows.
+            view: What it is to look at.
+            title: The line above it.
+        """
         self.plotter.subplot(*divmod(index, self._columns))
         panel = Panel(self.plotter, view, self._size, title)
         self.plotter.camera.parallel_scale *= self._fit.widening

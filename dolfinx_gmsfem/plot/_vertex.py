@@ -13,8 +13,19 @@ from ._sheet import Sheet
 from ._vertex_data import checked_k, checked_vertex, gather_vertices
 
 
+def _sliced_scene(space: MultiscaleSpace, *, kappa: Any, slices: Any, path: Any) -> Scene:
+    """Return a scene with slices even for a deck, as a patch may lie below its surface."""
+    return Scene(space, kappa, "xyz" if slices is None else slices, None, path)
+
+
 def _draw(scene: Scene, vertex: int, ks: list[int]) -> Any:
-    """The overview and some basis functions, or with none of them chi."""
+    """Draw where a vertex lies and some of its functions, and return the plotter on rank 0.
+
+    Args:
+        scene: The gathered domain.
+        vertex: The index of the vertex.
+        ks: The indices of its basis functions. With none, its partition of unity function is drawn.
+    """
     data = gather_vertices(scene.offline, [vertex]).get(vertex)
     with shared_errors(scene.comm):
         if data is None:
@@ -60,7 +71,7 @@ def basis_function(
     offline = offline_of(space)
     index = checked_vertex(offline, vertex)
     ks = [checked_k(offline, index, k)]
-    return _draw(Scene(space, kappa, slices, None, path), index, ks)
+    return _draw(_sliced_scene(space, kappa=kappa, slices=slices, path=path), index, ks)
 
 
 def gallery(
@@ -99,7 +110,7 @@ def gallery(
     chosen = [checked_k(offline, index, k, "Each entry of modes") for k in modes]
     if not chosen:
         raise ValueError("modes must hold at least one index.")
-    return _draw(Scene(space, kappa, slices, None, path), index, chosen)
+    return _draw(_sliced_scene(space, kappa=kappa, slices=slices, path=path), index, chosen)
 
 
 def partition_of_unity(
@@ -129,4 +140,4 @@ def partition_of_unity(
         >>> plotter = gms.plot.partition_of_unity(space, (0.7, 0.7), path="chi.png")
     """
     index = checked_vertex(offline_of(space), vertex, with_functions=False)
-    return _draw(Scene(space, kappa, slices, None, path), index, [])
+    return _draw(_sliced_scene(space, kappa=kappa, slices=slices, path=path), index, [])

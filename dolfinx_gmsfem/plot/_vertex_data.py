@@ -18,14 +18,16 @@ from ._panel import short
 
 @dataclass
 class VertexData:
-    """One vertex.
+    """The patch and the basis functions of one vertex.
 
     Attributes:
+        vertex: The index of the vertex.
+        shape: The cells and the nodes of its patch.
         points: The nodes of omega+.
         element: The name of the cell, and the degree.
         chi: The partition of unity function, by node of omega+ and component.
         functions: The basis functions, by dof of the support and k.
-        labels: What each of them is.
+        labels: A title for each basis function.
     """
 
     vertex: int
@@ -37,35 +39,37 @@ class VertexData:
     labels: list[str]
 
     def function(self, k: int) -> np.ndarray:
-        """A basis function, by node of omega+ and component."""
+        """Return a basis function, of shape (nodes of omega+, components)."""
         values = np.zeros_like(self.chi)
         values[self.shape.support] = self.functions[:, k].reshape(-1, values.shape[1])
         return values
 
     def grid(self) -> Any:
-        """Omega+ as a PyVista grid, whose cell array ``omega`` marks omega."""
+        """Return omega+ as a PyVista grid, whose cell array ``omega`` marks omega."""
         grid = linear_grid(self.points, self.shape.cells, *self.element)
         grid.cell_data["omega"] = on_parts(grid, self.shape.inner)
         return grid
 
 
 def _labels(offline: Offline, block: Block) -> list[str]:
+    """Return a title for each function of a block, with its eigenvalue or its kind."""
     notes = []
     # The functions of a parametric space mix the modes of several parameters.
     if not offline.parametric:
         for values, kept in zip(block.eigenvalues, block.kept, strict=True):
             notes += [f", λ = {short(value if value > 1e-9 else 0)}" for value in values[:kept]]
-        notes += [", source mode"] * (
-            0 if offline.method.classic else offline.fine.block_size * len(block.degrees)
-        )
+        if not offline.method.classic:
+            others = block.coordinates.shape[1] - sum(block.kept)
+            notes += [", source mode"] * (others - offline.method.dirichlet_modes)
     # Orthonormalization drops dependent functions, so k may stand for a later one.
     origins = [np.flatnonzero(row)[0] for row in block.coordinates]
     return [f"k = {k}{notes[j] if j < len(notes) else ''}" for k, j in enumerate(origins)]
 
 
 def gather_vertices(offline: Offline, vertices: Collection[int]) -> dict[int, VertexData]:
-    """The data of some vertices on rank 0, and nothing elsewhere. Collective."""
-    layout, V = offline.layout, offline.fine.V
+    """Return the data of some vertices on rank 0, and an empty dict elsewhere. Collective."""
+    layout = offline.layout
+    V = offline.fine.V
     element = (V.mesh.topology.cell_name(), V.ufl_element().embedded_superdegree)
     mine = [
         VertexData(
@@ -85,7 +89,13 @@ def gather_vertices(offline: Offline, vertices: Collection[int]) -> dict[int, Ve
 
 
 def checked_vertex(offline: Offline, vertex: Any, with_functions: bool = True) -> int:
-    """The index of a vertex that has something to show."""
+    """Return the index of a vertex that has something to show.
+
+    Args:
+        offline: The offline data of the space.
+        vertex: The user's index or point.
+        with_functions: Whether the vertex needs basis functions, or only a patch.
+    """
     layout = offline.layout
     index = layout.grid.vertex(vertex)
     if layout.owners[index] < 0 or (with_functions and not offline.basis.sizes[index]):
@@ -96,7 +106,14 @@ def checked_vertex(offline: Offline, vertex: Any, with_functions: bool = True) -
 
 
 def checked_k(offline: Offline, vertex: int, k: Any, name: str = "k") -> int:
-    """The index of one of a vertex's basis functions."""
+    """Return the index of one of a vertex's basis functions.
+
+    Args:
+        offline: The offline data of the space.
+        vertex: The index of the vertex.
+        k: The user's index of the function.
+        name: What messages call that argument.
+    """
     count = offline.basis.sizes[vertex]
     if whole_number(name, k, 0) >= count:
         raise ValueError(

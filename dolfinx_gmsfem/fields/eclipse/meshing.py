@@ -28,7 +28,7 @@ from dolfinx_gmsfem.fields.shapes import first_cell
 
 # Peak bytes for each element, with DOLFINx's mesh, as benchmarks/bench_decks.py measures them.
 _BYTES_PER_HEXAHEDRON = 1500
-_BYTES_PER_TETRAHEDRON = 500
+_BYTES_PER_TETRAHEDRON = 400
 
 
 class MeshedGrid(NamedTuple):
