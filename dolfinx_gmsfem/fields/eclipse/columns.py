@@ -12,25 +12,25 @@ class Stacks(NamedTuple):
     """The pairs of cells that follow each other down a column, among the cells of the mesh.
 
     Attributes:
-        index: The (k, j, i) of each cell of the mesh in ascending order, of shape (cells, 3).
+        kji: The (k, j, i) of each cell of the mesh in ascending order, of shape (cells, 3).
         upper: The upper cell of each pair.
         lower: The lower cell of each pair. Layers may be skipped between the two.
     """
 
-    index: np.ndarray
+    kji: np.ndarray
     upper: np.ndarray
     lower: np.ndarray
 
     def sum_between(self, values: np.ndarray) -> np.ndarray:
         """Return the sum of an array, indexed [k, j, i], over the cells that each pair skips."""
         sums = np.cumsum(values, axis=0)
-        k, j, i = self.index[self.upper].T
-        return sums[self.index[self.lower, 0] - 1, j, i] - sums[k, j, i]
+        k, j, i = self.kji[self.upper].T
+        return sums[self.kji[self.lower, 0] - 1, j, i] - sums[k, j, i]
 
     def mark(self, pairs: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
         """Return a mask of the grid's shape, with the upper cells of some pairs set."""
         marks = np.zeros(shape, bool)
-        marks[tuple(self.index[self.upper[pairs]].T)] = True
+        marks[tuple(self.kji[self.upper[pairs]].T)] = True
         return marks
 
 
@@ -72,8 +72,8 @@ def joined_pairs(
     thickness = np.nan_to_num(abs(faces[..., 1] - faces[..., 0]))
     exempt = collapsed | (below_minpv & pinch.gap)
     is_thin = stacks.sum_between(np.where(exempt, 0.0, thickness)) <= pinch.thickness
-    bottoms = faces[(*stacks.index[stacks.upper].T, 1)]
-    tops = faces[(*stacks.index[stacks.lower].T, 0)]
+    bottoms = faces[(*stacks.kji[stacks.upper].T, 1)]
+    tops = faces[(*stacks.kji[stacks.lower].T, 0)]
     empty = abs(tops - bottoms) - stacks.sum_between(thickness)
     return is_thin & (empty <= pinch.max_gap + 1e-12 * abs(tops))
 
@@ -93,8 +93,8 @@ def find_multipliers(reservoir: Reservoir, stacks: Stacks, joined: np.ndarray) -
         stacks: The vertical pairs.
         joined: Marks the pairs between which fluid flows.
     """
-    k, j, i = stacks.index[stacks.upper].T
-    lower_k = stacks.index[stacks.lower, 0]
+    k, j, i = stacks.kji[stacks.upper].T
+    lower_k = stacks.kji[stacks.lower, 0]
     factors = joined.astype(float)
     if (values := reservoir.multipliers.get("Z")) is not None:
         least = values[k, j, i]
@@ -107,11 +107,11 @@ def find_multipliers(reservoir: Reservoir, stacks: Stacks, joined: np.ndarray) -
         factors *= least
     if (values := reservoir.multipliers.get("Z-")) is not None:
         factors *= values[lower_k, j, i]
-    below = np.full(len(stacks.index), -1)
+    below = np.full(len(stacks.kji), -1)
     below[stacks.upper] = stacks.lower
-    downwards = np.zeros(len(stacks.index))
+    downwards = np.zeros(len(stacks.kji))
     downwards[stacks.upper] = factors
-    return Multipliers(stacks.index, reservoir.multipliers, below, downwards)
+    return Multipliers(stacks.kji, reservoir.multipliers, below, downwards)
 
 
 def close_gaps(z: np.ndarray, stacks: Stacks, joined: np.ndarray) -> np.ndarray:
@@ -130,8 +130,8 @@ def close_gaps(z: np.ndarray, stacks: Stacks, joined: np.ndarray) -> np.ndarray:
     depth[upper, 1] = middle
     depth[lower, 0] = middle
 
-    k, j, i = stacks.index.T
-    nz, ny, nx = stacks.index.max(axis=0) + 1
+    k, j, i = stacks.kji.T
+    nz, ny, nx = stacks.kji.max(axis=0) + 1
     grid = np.full((nz, 2, ny, nx, 2, 2), -np.inf)
     grid[k, :, j, i] = depth
     surfaces = grid.reshape(2 * nz, -1)

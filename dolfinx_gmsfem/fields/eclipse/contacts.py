@@ -53,13 +53,13 @@ class Multipliers(NamedTuple):
     """The factors on the transmissibilities between cells.
 
     Attributes:
-        index: The (k, j, i) of each cell, of shape (cells, 3).
+        kji: The (k, j, i) of each cell, of shape (cells, 3).
         faces: The factor on a face of each cell, indexed [k, j, i], under keys such as ``"X-"``.
         below: The next cell down each cell's column, or -1.
         downwards: The factor between each cell and that one; zero if they are not joined.
     """
 
-    index: np.ndarray
+    kji: np.ndarray
     faces: dict[str, np.ndarray]
     below: np.ndarray
     downwards: np.ndarray
@@ -71,7 +71,7 @@ class Multipliers(NamedTuple):
             chosen = axis == lateral
             for side, suffix in enumerate(("", "-")):
                 if (values := self.faces.get(DIRECTIONS[lateral] + suffix)) is not None:
-                    factors[chosen] *= values[tuple(self.index[cells[chosen, side]].T)]
+                    factors[chosen] *= values[tuple(self.kji[cells[chosen, side]].T)]
         pending = np.flatnonzero(axis == 0)
         upper = cells[pending, 0]
         factors[pending] = self.downwards[upper]
@@ -118,7 +118,7 @@ def join_across_open_contacts(
     axis = np.zeros(len(cells), np.int8)
     is_reversed = cells[:, 0] > cells[:, 1]
     for lateral in (1, 2):
-        places = multipliers.index[cells, lateral]
+        places = multipliers.kji[cells, lateral]
         differs = places[:, 0] != places[:, 1]
         axis[differs] = lateral
         is_reversed[differs] = places[differs, 0] > places[differs, 1]

@@ -27,22 +27,22 @@ class _Cells(NamedTuple):
     """Some cells of a deck, with a row for each in every array.
 
     Attributes:
-        index: The (k, j, i) of each cell.
+        kji: The (k, j, i) of each cell.
         arrays: The deck's arrays that have a usable value in all cells of the mesh.
         axes: What the grid contributes to the effective tensor.
     """
 
-    index: np.ndarray
+    kji: np.ndarray
     arrays: dict[str, np.ndarray]
     axes: CellAxes
 
     def select(self, cells: np.ndarray) -> tuple["_Cells", np.ndarray]:
         """Return the distinct ones among some cells, and the place of each cell among those."""
-        is_wanted = np.zeros(len(self.index), bool)
+        is_wanted = np.zeros(len(self.kji), bool)
         is_wanted[cells] = True
         arrays = {name: values[is_wanted] for name, values in self.arrays.items()}
         axes = CellAxes(*(values[is_wanted] for values in self.axes))
-        return _Cells(self.index[is_wanted], arrays, axes), (np.cumsum(is_wanted) - 1)[cells]
+        return _Cells(self.kji[is_wanted], arrays, axes), (np.cumsum(is_wanted) - 1)[cells]
 
 
 class Deck:
@@ -61,7 +61,7 @@ class Deck:
         self, mesh: Mesh, cells: _Cells, parents: np.ndarray, unusable: dict[str, str]
     ) -> None:
         self.mesh = mesh
-        self.index = cells.index[parents]
+        self.index = cells.kji[parents]
         self._cells = cells
         self._parents = parents
         self._unusable = unusable
@@ -213,9 +213,9 @@ def _read_and_mesh(path: Path) -> tuple[MeshedGrid, _Cells, dict[str, str]]:
     except ValueError as error:
         raise ValueError(f"{path}: {error}") from None
     notes = reservoir.warnings + [f"{path}: {note}" for note in grid.warnings]
-    arrays, problems = _usable_arrays(reservoir, grid.index)
+    arrays, problems = _usable_arrays(reservoir, grid.kji)
     unusable = {name: f"{path}: {name} {problem}" for name, problem in problems.items()}
-    return grid._replace(warnings=notes), _Cells(grid.index, arrays, grid.axes), unusable
+    return grid._replace(warnings=notes), _Cells(grid.kji, arrays, grid.axes), unusable
 
 
 def _usable_arrays(

@@ -36,13 +36,13 @@ class MeshedGrid(NamedTuple):
 
     Attributes:
         elements: The hexahedra or tetrahedra, in the deck's unit of length.
-        index: The (k, j, i) of each cell that the elements refer to, of shape (cells, 3).
+        kji: The (k, j, i) of each cell that the elements refer to, of shape (cells, 3).
         axes: What the grid contributes to the effective tensor of each cell.
         warnings: What the user should know of how the grid was meshed.
     """
 
     elements: Elements
-    index: np.ndarray
+    kji: np.ndarray
     axes: CellAxes
     warnings: list[str]
 
@@ -76,13 +76,13 @@ def mesh_reservoir(reservoir: Reservoir) -> MeshedGrid:
         elements, contacts, points = _as_hexahedra(reservoir, points, stacks, joined, notes)
     else:
         require_memory(6 * _BYTES_PER_TETRAHEDRON * len(points), f"a mesh of {count:,} cells")
-        pillars = corners.pillars or vertical_pillars(points, stacks.index, active.shape)
+        pillars = corners.pillars or vertical_pillars(points, stacks.kji, active.shape)
         elements, contacts, points = _as_tetrahedra(
             reservoir, pillars, points[..., 2], stacks, joined, notes
         )
-    axes = find_axes(points, thickness, stacks.index, contacts, reservoir.arrays)
+    axes = find_axes(points, thickness, stacks.kji, contacts, reservoir.arrays)
     elements = elements._replace(points=reservoir.scale * elements.points)
-    return MeshedGrid(elements, stacks.index, axes, notes)
+    return MeshedGrid(elements, stacks.kji, axes, notes)
 
 
 def _below_minpv(reservoir: Reservoir, points: np.ndarray, notes: list[str]) -> np.ndarray:
@@ -163,7 +163,7 @@ def _as_hexahedra(
         The elements, the facets between the cells, and where the corners now lie.
     """
     kept = np.zeros_like(reservoir.active)
-    kept[tuple(stacks.index.T)] = True
+    kept[tuple(stacks.kji.T)] = True
     if (blocked := joined & columns.skips_beside_cells(stacks, kept)).any():
         notes.append(
             f"PINCH is not applied under {first_cell(stacks.mark(blocked, kept.shape))}: closing "
@@ -201,13 +201,13 @@ def _as_tetrahedra(
     moves = abs(closed - z).max(axis=(1, 2, 3))
     thickness = abs(z[:, 1] - z[:, 0]).mean(axis=(1, 2))
     moved = np.zeros(shape, bool)
-    moved[tuple(stacks.index.T)] = moves > depth_tolerance(np.median(thickness), z[:, 0, 0, 0])
+    moved[tuple(stacks.kji.T)] = moves > depth_tolerance(np.median(thickness), z[:, 0, 0, 0])
     if moved.any():
         notes.append(
             f"gaps and overlaps between joined layers are closed at {first_cell(moved)}, which "
             f"moves corners by up to {moves.max():.3g}"
         )
-    skips = stacks.index[stacks.lower, 0] > stacks.index[stacks.upper, 0] + 1
+    skips = stacks.kji[stacks.lower, 0] > stacks.kji[stacks.upper, 0] + 1
     if reservoir.pinch is None and (bridged := joined & skips).any():
         notes.append(
             f"layers are joined across active cells of no thickness under "
@@ -215,7 +215,7 @@ def _as_tetrahedra(
             "to seal there, make those cells inactive"
         )
     multipliers = columns.find_multipliers(reservoir, stacks, joined)
-    elements, contacts = mesh_tetrahedra(pillars, stacks.index, closed, multipliers)
+    elements, contacts = mesh_tetrahedra(pillars, stacks.kji, closed, multipliers)
     count = len(elements.cell)
     require_memory(_BYTES_PER_TETRAHEDRON * count, f"a mesh of {count:,} tetrahedra")
-    return elements, contacts, pillars.points(pillars.of_cells(stacks.index)[:, None], closed)
+    return elements, contacts, pillars.points(pillars.of_cells(stacks.kji)[:, None], closed)
