@@ -1,4 +1,4 @@
-"""The energy of the solution for any combination of some coarse loads, from a small array."""
+"""The dual norm of any combination of some coarse loads, from a small array."""
 
 import numpy as np
 
@@ -8,41 +8,59 @@ from ..solvers.solver import Solver
 # One pass takes the directions down to this share of the largest square, which stay orthogonal.
 _RESOLVED = 1e-4
 _MOST_PASSES = 8
+# The norm of what a basis leaves out is itself inexact, so it is raised by this factor.
+_SLACK_SAFETY = 2.0
 
 
 class DualNorm:
-    """Expands loads in a basis that is orthonormal in the inverse of a solver's matrix.
+    """Expands coarse loads in a basis that is orthonormal in the inverse of a coarse matrix.
 
-    A residual is a combination of them in which nearly all cancels. Its coordinates keep the digits
-    that a Gram matrix would lose. Methods are collective.
+    A residual is a combination of the loads in which nearly all cancels. Its coordinates keep the
+    digits that a Gram matrix would lose. Methods are collective.
+
+    Args:
+        solver: Holds the factor of the matrix.
 
     Attributes:
-        coordinates: A row for each load.
-        slack: For each load, a bound on the norm of what those leave out.
+        coordinates: A row of coordinates in the basis for each load.
+        slack: For each load, a bound on the norm of what its coordinates leave out.
     """
 
     def __init__(self, solver: Solver) -> None:
-        self._solver, self._comm = solver, solver.comm
-        self._loads = self._solutions = np.empty((solver.basis.owned_size, 0))
-        self.coordinates, self.slack = np.empty((0, 0)), np.empty(0)
+        self._solver = solver
+        self._comm = solver.comm
+        # The basis as columns, and their Riesz representatives.
+        self._loads = np.empty((solver.basis.owned_size, 0))
+        self._solutions = np.empty((solver.basis.owned_size, 0))
+        self.coordinates = np.empty((0, 0))
+        self.slack = np.empty(0)
 
     def add(self, loads: np.ndarray, negligible: float) -> None:
-        """Take columns, and grow the basis until it leaves out only this share of each."""
-        comm, count = self._comm, loads.shape[1]
+        """Expand more loads, and grow the basis as far as they need.
+
+        Args:
+            loads: Columns of owned coarse values.
+            negligible: The share of each load's norm that the basis may leave out.
+        """
+        comm = self._comm
+        count = loads.shape[1]
         # A term is zero on most functions of a patch, and most loads do not vary.
         used = np.flatnonzero(total(comm, np.count_nonzero(loads, axis=0)))
-        rest, known = loads[:, used], np.zeros((len(used), 0))
-        squares, first = np.zeros(len(used)), 0
+        rest = loads[:, used]
+        known = np.zeros((len(used), 0))
+        squares = np.zeros(len(used))
+        first_new = 0
         for attempt in range(_MOST_PASSES if len(used) else 0):
             known = np.pad(known, ((0, 0), (0, self._loads.shape[1] - known.shape[1])))
-            for start in (first, 0):
+            for start in (first_new, 0):
                 along = total(comm, rest.T @ self._solutions[:, start:])
                 rest = rest - self._loads[:, start:] @ along.T
                 known[:, start:] += along
             # Solving after the cancellation, and not before, keeps the digits of what is left.
             solved = self._solver.coarse.invert(rest)
             gram = comm.bcast(total(comm, rest.T @ solved))
-            squares, first = np.abs(gram.diagonal()), self._loads.shape[1]
+            squares = np.abs(gram.diagonal())
+            first_new = self._loads.shape[1]
             scales = comm.bcast((squares + np.square(known).sum(axis=1) + 1e-300) ** -0.5)
             values, vectors = comm.bcast(np.linalg.eigh(gram * scales * scales[:, None]))
             chosen = values > max(_RESOLVED * np.abs(values).max(), negligible**2)
@@ -56,9 +74,9 @@ class DualNorm:
         self.coordinates[: len(before), : before.shape[1]] = before
         self.coordinates[len(before) + used, : known.shape[1]] = known
         self.slack = np.append(self.slack, np.zeros(count))
-        self.slack[len(before) + used] = 2 * np.sqrt(squares)
+        self.slack[len(before) + used] = _SLACK_SAFETY * np.sqrt(squares)
 
     def stretch(self) -> float:
-        """The most that a norm can exceed its coordinates', as rounding skews the basis."""
+        """The most that a dual norm exceeds the length of its coordinates, in a skewed basis."""
         gram = total(self._comm, self._loads.T @ self._solutions)
         return 1.001 * float(np.sqrt(1 + np.linalg.norm(gram - np.eye(len(gram)))))

@@ -1,10 +1,12 @@
-"""A few coarse solutions as a basis, with all that a reduced model needs of them."""
+"""A reduced basis of coarse solutions, with the projections that a reduced model needs."""
 
 import numpy as np
 
 from ..fine.matrices import diagonal_of
 from ..parallel import anywhere, dot, multiply, total
+from .candidates import Candidates
 from .dual_norm import DualNorm
+from .error_norm import ErrorNorm
 from .projected_system import ProjectedSystem
 from .small_system import SmallSystem
 
@@ -12,140 +14,145 @@ from .small_system import SmallSystem
 _DEPENDENT = 1e-10
 # Below this share of the diagonal, a coarse energy is rounding.
 _SINGULAR = 1e-14
-# So that a solution without fluxes has a size, its terms without derivatives count a little, and
-# so does the constant that was taken out. These are multiples of what rounding does to a constant.
-_REACTION_SHARE, _LEVEL_SHARE = 200.0, 3e-8
-# The relative error of a matrix entry, as far as it adds up.
-_ROUNDING = 5e-17
 # A Gram matrix loses this share of what cancels in it.
 _GRAM_ROUNDING = 1e-15
+# The least share of a term's image that the basis of the residuals may leave unresolved.
+_FINEST_RESOLUTION = 1e-11
 
 
 class GlobalBasis:
-    """Orthonormal in the energy of some reference weights. Methods are collective.
+    """Coarse solutions, orthonormal in the energy of the reference weights. All is collective.
+
+    The solution for a load is a fixed part, which carries its Dirichlet data, plus a combination
+    of the basis functions.
 
     Args:
+        projected: The loads and outputs in the coarse space.
+        candidates: The range, with the reference weights and the coercivity bounds.
         negligible: The share of a solution's norm that residuals may leave unresolved.
     """
 
     def __init__(
-        self, projected: ProjectedSystem, reference: np.ndarray, negligible: float
+        self, projected: ProjectedSystem, candidates: Candidates, negligible: float
     ) -> None:
-        operator = projected.first.with_weights(reference)
-        self._projected, self._reference, self._negligible = projected, reference, negligible
-        self._terms, self._comm, self._units = operator.terms, operator.comm, np.eye(len(reference))
-        # One solver keeps the factor of the reference, and the other moves.
-        self._norm, self._solver = (projected.solver.exact(operator) for _ in range(2))
-        self._basis, self._dual = self._norm.basis, DualNorm(self._norm)
-        self._whole = operator.reactive and not self._has_fluxes(operator.levels.has_derivatives)
-        ones = np.ones(operator.fine.owned_size)
-        mass = dot(self._comm, ones, self._terms.reaction(reference, ones))
-        self._noise = _ROUNDING * dot(self._comm, ones, operator.diagonal[0]) / (mass or np.inf)
-        self._reaction_share = float(np.clip(_REACTION_SHARE * self._noise, 1e-8, 1e-2))
-        size, count = self._basis.owned_size, projected.count
-        loads = np.array([projected.loads_at(reference), *projected.by_term.transpose(2, 0, 1)])
-        # The lift can have a million times the energy of the solution, so that takes its place.
-        self._start = np.zeros((size, count))
-        if anywhere(self._comm, projected.lift.any()):
-            self._start[:, :1] = self._norm.solve_coarse(loads[0, :, :1])
-            images = self._images(self._start[:, :1])
-            loads[0, :, :1] -= np.tensordot(reference, images, 1)
-            loads[1:, :, :1] += images
-        self._loads = np.hstack(list(loads))
-        self._functions = self._reference_images = np.empty((size, 0))
-        self._diagonal = reference @ list(map(diagonal_of, self._norm.projections))
-        self._matrices = np.empty((len(reference), 0, 0))
-        self._energies, self._base_images = self._measure_bases()
-        self._squares, self._flux_share = self._terms.diagonals**2, 1.0
-        self._growth = (operator.diagonal[1] * operator.fine.size) ** 0.5
-        self._roundings = self._round_bases()
-        self._dual.add(self._loads, _DEPENDENT if operator.reactive else 1e-2 * negligible)
+        self._projected = projected
+        self._coercivity = candidates.coercivity
+        self._reference = candidates.coercivity.known.reference
+        self._negligible = negligible
+        self._units = np.eye(len(self._reference))
+        self._comm = projected.first.comm
+        operator = projected.first.with_weights(self._reference)
+        typical = operator.with_weights(candidates.typical)
+        # One solver keeps the factor of the reference, and the other follows the weights.
+        self._reference_solver = projected.solver.exact(operator)
+        self._solver = projected.solver.exact(operator)
+        self._space = self._solver.basis
+        self._norm = ErrorNorm(typical)
+        self._flux_share = 1.0
+        self._diagonal = self._reference @ list(map(diagonal_of, self._solver.projections))
 
-    def _has_fluxes(self, has_derivatives: bool) -> bool:
-        """Whether the terms with derivatives have an energy that is a part of the whole one."""
-        terms, theta = self._terms, self._reference
-        probe = np.random.default_rng(self._comm.rank).uniform(-1, 1, terms.fine.owned_size)
-        mixed = terms.apply(theta, probe) - terms.stiffness(theta, probe)
-        mixed -= terms.reaction(theta, probe)
-        apart = not anywhere(self._comm, np.any(abs(mixed) > 1e-11 * terms.diagonal(theta)[0]))
-        return has_derivatives and apart
+        self._functions = np.empty((self._space.owned_size, 0))
+        self._reference_images = np.empty((self._space.owned_size, 0))
+        self._matrices = np.empty((len(self._reference), 0, 0))
+        self._fixed_parts, self._loads = self._split_loads()
+        self._energies, self._fixed_images = self._measure_fixed_parts()
+        self._roundings = self._load_roundings()
+        self._dual = DualNorm(self._reference_solver)
+        self._dual.add(self._loads, _DEPENDENT if typical.reactive else 1e-2 * negligible)
 
     def _images(self, functions: np.ndarray) -> np.ndarray:
-        """Each term times some columns."""
-        images = [[multiply(term, x) for x in functions.T] for term in self._norm.projections]
-        return np.array(images).mT
+        """Each term times some coarse columns, of shape (terms, coarse unknowns, columns)."""
+        terms = self._reference_solver.projections
+        return np.array([[multiply(term, x) for x in functions.T] for term in terms]).mT
 
-    def _measured(self, theta: np.ndarray, values: np.ndarray) -> np.ndarray:
-        """A fine function times the matrix of the norm that errors are relative to."""
-        whole = self._terms.apply(theta, values)
-        if self._whole or not self._terms.reactive[theta != 0].any():
-            return whole
-        fluxes = self._terms.stiffness(theta, values)
-        return fluxes + self._reaction_share * (whole - fluxes)
+    def _split_loads(self) -> tuple[np.ndarray, np.ndarray]:
+        """The coarse coefficients of each load's fixed part, and the loads that then remain.
+
+        A lift can have a million times the energy of the solution. So the fixed part of a load
+        with Dirichlet data is its whole solution at the reference.
+
+        Returns:
+            A column for each of K loads, and (1 + terms) K columns: the loads at the reference,
+            and then how fast they fall with each weight.
+        """
+        projected = self._projected
+        by_term = projected.by_term.transpose(2, 0, 1)
+        loads = np.array([projected.loads_at(self._reference), *by_term])
+        fixed_parts = np.zeros((self._space.owned_size, projected.count))
+        lifted = projected.lifted
+        if len(lifted):
+            fixed_parts[:, lifted] = self._reference_solver.solve_coarse(loads[0][:, lifted])
+            images = self._images(fixed_parts[:, lifted])
+            loads[0][:, lifted] -= np.tensordot(self._reference, images, 1)
+            loads[1:, :, lifted] += images
+        return fixed_parts, np.hstack(list(loads))
 
     def _fine(self, shares: np.ndarray, coefficients: np.ndarray) -> np.ndarray:
-        """A solution, without the motion that the norm does not see."""
-        values = self._basis.prolong(coefficients) + shares[0] * self._projected.lift
-        return values + self._projected.rigid_mode(shares) if self._whole else values
+        """The owned values of a solution, without the rigid-body mode that the norm ignores."""
+        values = self._space.prolong(coefficients) + self._projected.lift_of(shares)
+        return values + self._projected.rigid_mode(shares) if self._norm.is_whole else values
 
-    def _measure_bases(self) -> tuple[np.ndarray, np.ndarray]:
-        """The energies of what each load adds to the basis, and their coarse images, by term."""
-        count, units = self._projected.count, self._units
-        bases = list(map(self._fine, np.eye(count), self._start.T))
-        energies = np.zeros((len(units), count, count))
-        images = np.zeros((len(units), count, self._basis.owned_size))
-        for k, base in enumerate(bases):
-            for q, unit in enumerate(units if anywhere(self._comm, base.any()) else ()):
-                image = self._measured(unit, base)
-                energies[q, k] = total(self._comm, [image @ other for other in bases])
-                images[q, k] = self._basis.restrict(image)
-        for k, rigid_mode in enumerate(map(self._projected.rigid_mode, np.eye(count))):
-            for q in np.flatnonzero(self._terms.reactive & (not self._whole)).tolist():
-                level = dot(self._comm, rigid_mode, self._terms.reaction(units[q], rigid_mode))
-                energies[q, k, k] += _LEVEL_SHARE * np.clip(self._noise, 1e-10, 1.0) * level
+    def _measure_fixed_parts(self) -> tuple[np.ndarray, np.ndarray]:
+        """The fixed parts in each term of the error norm.
+
+        Returns:
+            Their Gram matrices, of shape (terms, loads, loads), and their restricted images, of
+            shape (terms, loads, coarse unknowns).
+        """
+        count = self._projected.count
+        parts = list(map(self._fine, np.eye(count), self._fixed_parts.T))
+        energies = np.zeros((len(self._units), count, count))
+        images = np.zeros((len(self._units), count, self._space.owned_size))
+        for k, part in enumerate(parts):
+            for q, unit in enumerate(self._units if anywhere(self._comm, part.any()) else ()):
+                image = self._norm.apply(unit, part)
+                energies[q, k] = total(self._comm, [image @ other for other in parts])
+                images[q, k] = self._space.restrict(image)
+        for k, level in enumerate(map(self._projected.rigid_mode, np.eye(count))):
+            for q in self._norm.flux_terms:
+                energies[q, k, k] += self._norm.level_energy(self._units[q], level)
         return energies, images
 
-    def _rounding(self, values: np.ndarray) -> np.ndarray:
-        """For each term, the norm of the residual that rounding its matrix gives a fine function.
+    def _load_roundings(self) -> np.ndarray:
+        """The dual norm of the rounding in each column of the loads, as a large offset gives it."""
+        projected = self._projected
+        by_load = []
+        for shares, part in zip(np.eye(projected.count), self._fixed_parts.T, strict=True):
+            level = projected.rigid_mode(shares) + projected.offset_of(shares)
+            rounding = self._norm.rounding(self._fine(shares, part))
+            by_load.append(rounding + self._norm.level_rounding(level))
+        return np.append(np.dot(by_load, np.abs(self._reference)), np.transpose(by_load))
 
-        That is measured against the diagonal. The inverse can make `_growth` times as much of it.
-        """
-        diagonal = self._norm.operator.diagonal[0]
-        return _ROUNDING * np.sqrt(total(self._comm, self._squares @ (values**2 / diagonal)))
-
-    def _round_bases(self) -> np.ndarray:
-        """The `_rounding` of each row of the loads. A large offset leaves a solution few digits."""
-        projected, parts = self._projected, []
-        for shares, start in zip(np.eye(projected.count), self._start.T, strict=True):
-            level = projected.rigid_mode(shares) + shares[0] * projected.offset
-            own = self._rounding(self._fine(shares, start))
-            parts.append(self._growth * own + 12 * self._rounding(level))
-        return np.append(np.dot(parts, self._reference), np.transpose(parts))
-
-    def _note_fluxes(self, shares: np.ndarray, coefficients: np.ndarray) -> None:
-        """Keep the least share of the fluxes in the norm of a solution of the moving solver."""
-        operator, comm = self._solver.operator, self._comm
+    def _note_flux_share(self, shares: np.ndarray, coefficients: np.ndarray) -> None:
+        """Record the least ratio so far of a solution's error norm to its whole energy norm."""
+        operator = self._solver.operator
         if operator.reactive:
             values = self._fine(shares, coefficients)
-            energy = dot(comm, values, self._measured(operator.theta, values))
-            whole = abs(dot(comm, values, operator.apply(values)))
-            share = max(energy / whole, self._reaction_share) if whole else 1.0
+            energy = dot(self._comm, values, self._norm.apply(operator.theta, values))
+            whole = abs(dot(self._comm, values, operator.apply(values)))
+            share = max(energy / whole, self._norm.reaction_share) if whole else 1.0
             self._flux_share = min(self._flux_share, share**0.5)
 
-    def _orthonormal(self, solutions: np.ndarray) -> np.ndarray:
-        """Add to the basis what some columns have over it, and give each term's images of that."""
-        comm, added = self._comm, []
+    def _extend(self, solutions: np.ndarray) -> np.ndarray:
+        """Orthonormalize some coarse columns against the basis, and append the independent ones.
+
+        Returns:
+            Each term times the new functions, of shape (terms, coarse unknowns, new functions).
+        """
+        comm = self._comm
+        added = []
         for function in solutions.T:
-            before = 0.0
+            removed = 0.0
             for _ in range(2):
                 along = total(comm, function @ self._reference_images)
-                function, before = function - self._functions @ along, before + along @ along
+                function = function - self._functions @ along
+                removed += along @ along
             images = self._images(function[:, None])[:, :, 0]
             image = self._reference @ images
             square = dot(comm, function, image)
             # If the coarse basis has lost rank, large coefficients can stand for nothing at all.
             noise = _SINGULAR * dot(comm, self._diagonal, function**2)
-            if comm.bcast(square > max(_DEPENDENT**2 * before, noise)):
+            if comm.bcast(square > max(_DEPENDENT**2 * removed, noise)):
                 scale = square**-0.5
                 self._functions = np.column_stack([self._functions, scale * function])
                 self._reference_images = np.column_stack([self._reference_images, scale * image])
@@ -153,50 +160,61 @@ class GlobalBasis:
         return np.reshape(added, (len(added), len(self._units), len(solutions))).transpose(1, 2, 0)
 
     def add(self, wanted: list[tuple[np.ndarray, np.ndarray]]) -> bool:
-        """Add the solutions for some weights, each with rows of shares. Say if any was new."""
-        solver, found = self._solver, []
+        """Add coarse solutions to the basis, and return whether any was new.
+
+        Args:
+            wanted: Pairs of weights, and the rows of shares of the loads to solve for with them.
+        """
+        solver = self._solver
+        found = []
         for theta, shares in wanted:
             solver.use(solver.operator.with_weights(theta))
             solutions = solver.solve_coarse(self._projected.loads_at(theta) @ shares.T)
-            self._note_fluxes(shares[0], solutions[:, 0])
-            found.append(solutions - self._start @ shares.T)
-        images = self._orthonormal(np.hstack(found))
-        if not (count := images.shape[2]):
+            self._note_flux_share(shares[0], solutions[:, 0])
+            found.append(solutions - self._fixed_parts @ shares.T)
+        images = self._extend(np.hstack(found))
+        count = images.shape[2]
+        if not count:
             return False
-        new, measured = self._functions[:, -count:], images.copy()
-        for k, fine in enumerate(map(self._basis.prolong, new.T)):
-            self._roundings = np.append(self._roundings, self._growth * self._rounding(fine))
-            for q in np.flatnonzero(self._terms.reactive & (not self._whole)):
-                measured[q, :, k] = self._basis.restrict(self._measured(self._units[q], fine))
+        new = self._functions[:, -count:]
+        norm_images = images.copy()
+        for k, fine in enumerate(map(self._space.prolong, new.T)):
+            self._roundings = np.append(self._roundings, self._norm.rounding(fine))
+            for q in self._norm.flux_terms:
+                norm_images[q, :, k] = self._space.restrict(self._norm.apply(self._units[q], fine))
         self._matrices = _bordered(self._matrices, total(self._comm, self._functions.T @ images))
-        columns = np.concatenate([self._base_images @ new, self._functions.T @ measured], axis=1)
-        self._energies = _bordered(self._energies, total(self._comm, columns))
+        blocks = [self._fixed_images @ new, self._functions.T @ norm_images]
+        self._energies = _bordered(self._energies, total(self._comm, np.concatenate(blocks, 1)))
         loads = images.transpose(1, 2, 0).reshape(len(new), count * len(images))
-        self._dual.add(loads, max(self._negligible * self._flux_share, 1e-11))
+        self._dual.add(loads, max(self._negligible * self._flux_share, _FINEST_RESOLUTION))
         return True
 
     def system(self, final: bool = False) -> SmallSystem:
-        """The arrays as they stand. Only final ones allow for the rounding in the residuals."""
-        projected, comm, functions = self._projected, self._comm, self._functions
-        loads = total(comm, self._loads.T @ functions)
-        outputs = projected.outputs @ np.hstack([self._start, functions])
+        """The dense arrays as they stand. Only final ones allow for a skewed residual basis."""
+        projected = self._projected
+        functions = self._functions
+        loads = total(self._comm, self._loads.T @ functions)
+        outputs = projected.outputs @ np.hstack([self._fixed_parts, functions])
         outputs[:, : projected.count] += projected.bases
         size = self._energies.shape[1]
+        coordinates = self._dual.coordinates
         return SmallSystem(
-            self._reference,
-            self._matrices,
-            loads.reshape(len(self._units) + 1, projected.count, functions.shape[1]),
-            total(comm, outputs.T),
-            self._energies * (1 - _GRAM_ROUNDING * size * np.eye(size)),
-            self._dual.coordinates * self._dual.stretch() if final else self._dual.coordinates,
-            self._dual.slack + self._roundings,
+            coercivity=self._coercivity.known,
+            matrices=self._matrices,
+            loads=loads.reshape(len(self._units) + 1, projected.count, functions.shape[1]),
+            outputs=total(self._comm, outputs.T),
+            energies=self._energies * (1 - _GRAM_ROUNDING * size * np.eye(size)),
+            residuals=coordinates * self._dual.stretch() if final else coordinates,
+            slack=self._dual.slack + self._roundings,
         )
 
 
 def _bordered(matrices: np.ndarray, columns: np.ndarray) -> np.ndarray:
-    """Symmetric matrices with some more columns."""
-    known, size = matrices.shape[1], columns.shape[1]
+    """A stack of symmetric matrices, extended by some columns and by the matching rows."""
+    known = matrices.shape[1]
+    size = columns.shape[1]
     result = np.empty((len(matrices), size, size))
-    result[:, :known, :known], result[:, :, known:] = matrices, columns
+    result[:, :known, :known] = matrices
+    result[:, :, known:] = columns
     result[:, known:, :known] = columns[:, :known].mT
     return (result + result.mT) / 2

@@ -5,11 +5,10 @@ from typing import Any
 
 import numpy as np
 
-from ..fine.cell_checks import check_cells
 from ..runtime import one_blas_thread, warn
 from ..selection import DEFAULT_TOL
 from ..space.box import Box
-from ..space.parameters import largest_ratios
+from ..space.parameters import largest_ratios, weight_limits
 from .candidates import Candidates
 from .global_basis import GlobalBasis
 from .greedy_search import search
@@ -20,6 +19,8 @@ from .reduced_model import ReducedModel
 _GOAL = 0.2
 # The share of that goal which the basis of the residuals may leave unresolved.
 _UNRESOLVED = 1e-3
+# A ratio of weights may exceed the space's range by this factor, since modes lose only its root.
+_BEYOND = 2.0
 
 
 def reduce_model(
@@ -45,21 +46,16 @@ def reduce_model(
     tol = offline.tol or DEFAULT_TOL
     with one_blas_thread():
         candidates = Candidates(operator, parameters)
-        reference = candidates.reference
-        if not reference.all():
-            absent = ", ".join(np.array(operator.terms.forms.names)[reference == 0])
-            name = f"The form without {absent}"
-            check_cells(operator.fine, operator.terms.forms, {name: reference})
-            if operator.with_weights(reference).null_space.count != operator.null_space.count:
-                raise ValueError(f"{name} leaves a rigid-body mode free. Use ParametricProblem.")
         negligible = _UNRESOLVED * _GOAL * tol / candidates.spread**0.5
-        basis = GlobalBasis(projected, candidates.reference, negligible)
+        basis = GlobalBasis(projected, candidates, negligible)
         system, largest = search(operator.comm, basis, candidates.draw, _GOAL * tol)
     if not largest <= tol:
         warn(
             f"The reduced model stopped at {system.dim} functions with an error bound of "
             f"{largest:.2g}, above tol = {tol:g}. Narrow the range, or lower the contrast."
         )
-    ratios = largest_ratios(operator.training)
+    training = operator.training
+    ratios = _BEYOND * largest_ratios(training) if training.positive else None
+    limits = None if training.positive else weight_limits(training)
     sums = operator.comm.bcast(np.array(projected.sums))
-    return ReducedModel(system, operator.decomposition.theta, tol, sums, ratios)
+    return ReducedModel(system, operator.decomposition.theta, tol, sums, ratios, limits)

@@ -1,6 +1,7 @@
 """A range of parameters between two bounds, and samples of the weights that it gives."""
 
 import itertools
+import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
@@ -9,9 +10,17 @@ import numpy as np
 
 from ..arguments import real_array
 
-# Along an axis, weights are tried at this many values, and then between those that differ much.
-_FIRST_LEVELS, _MOST_LEVELS = 17, 400
-_LARGEST_STEP, _DEEPEST = 0.4, 36
+# Along an axis, the weights are first evaluated at this many values of the parameter.
+_FIRST_LEVELS = 17
+# An interval is halved while the logarithm of a weight changes by more than this across it.
+_LARGEST_STEP = 0.4
+# The limits of that refinement. A weight that reaches zero would be refined without end.
+_MOST_LEVELS = 400
+_MOST_HALVINGS = 36
+# The intervals beside each weight's extremes are halved this often, to find the peak.
+_PEAK_HALVINGS = 4
+# With several parameters, this share of the entries of inner samples is moved onto a face.
+_ON_FACES = 0.25
 
 
 @dataclass(frozen=True, eq=False)
@@ -24,7 +33,7 @@ class Box:
 
     Args:
         lower: The least value of each entry. Beside an array, a number stands for all entries.
-        upper: The largest.
+        upper: The largest value of each entry.
 
     Raises:
         TypeError: If a bound is not made of real numbers.
@@ -70,12 +79,12 @@ class Box:
 
 
 def bounds_of(box: Box) -> np.ndarray:
-    """The lower bound and the upper one."""
+    """The lower and the upper bound of a box, stacked along a new first axis."""
     return np.array([box.lower, box.upper])
 
 
 def contains(bounds: np.ndarray, mu: Any) -> bool:
-    """Whether a parameter lies between some bounds, but for rounding."""
+    """Whether a parameter lies between the `bounds_of` a box, but for rounding."""
     try:
         point = np.asarray(mu, dtype=float).reshape(bounds.shape[1:])
     except (TypeError, ValueError):
@@ -99,6 +108,7 @@ class Samples:
     which need not be at the ends, and whether the axis is one of logarithms.
 
     Args:
+        box: The range.
         weigh: Gives the weights of a parameter.
 
     Attributes:
@@ -106,7 +116,8 @@ class Samples:
     """
 
     def __init__(self, box: Box, weigh: Callable[[Any], np.ndarray]) -> None:
-        self._weigh, self._shape = weigh, np.shape(box.lower)
+        self._weigh = weigh
+        self._shape = np.shape(box.lower)
         lower, upper = bounds_of(box).reshape(2, -1)
         self._middle = (lower + upper) / 2
         try:
@@ -120,20 +131,35 @@ class Samples:
             ) from error
         axes = [self._follow(k, *ends) for k, ends in enumerate(zip(lower, upper, strict=True))]
         self._levels, self._lengths, weights = zip(*axes, strict=True)
-        self._turns, highs, lows = [], [], []
+        # For each axis, its ends and the values at which a weight is extreme: the corners.
+        self._corner_levels = []
+        highs = []
+        lows = []
         for levels, values in zip(self._levels, weights, strict=True):
             moving = np.ptp(values, axis=0) > 1e-12 * np.abs(values).max(axis=0)
             highs.append(levels[values.argmax(axis=0)])
             lows.append(levels[values.argmin(axis=0)])
-            self._turns.append(np.unique([*levels[[0, -1]], *highs[-1][moving], *lows[-1][moving]]))
+            extremes = [*levels[[0, -1]], *highs[-1][moving], *lows[-1][moving]]
+            self._corner_levels.append(np.unique(extremes))
         self._extremes = np.unique(np.hstack([highs, lows]).T, axis=0)
         self.centre = self._parameter(self._along(np.full((1, len(lower)), 0.5))[0])
 
     def _parameter(self, point: np.ndarray) -> Any:
+        """A flat point as ``theta`` takes it: a number, or an array of the box's shape."""
         return point.reshape(self._shape).copy() if self._shape else float(point[0])
 
     def _follow(self, axis: int, lower: float, upper: float) -> tuple[np.ndarray, ...]:
-        """Values along an axis, the share of the change up to each, and their weights."""
+        """Evaluate the weights along one axis through the middle of the box.
+
+        Args:
+            axis: The index of the entry that varies.
+            lower: Its least value.
+            upper: Its largest value.
+
+        Returns:
+            Ascending values of the entry, the share of the weights' whole change up to each, and
+            a row of weights for each.
+        """
 
         def weigh(levels: np.ndarray) -> np.ndarray:
             points = np.where(np.arange(len(self._middle)) == axis, levels[:, None], self._middle)
@@ -144,9 +170,9 @@ class Samples:
         levels = lower + (upper - lower) * (even + 0.02 * np.sin(np.pi * even) * np.sin(97 * even))
         levels = np.unique(np.append(levels[:-1], upper))
         weights = weigh(levels)
-        for depth in range(_DEEPEST):
+        for depth in range(_MOST_HALVINGS):
             coarse = _steps(weights) > _LARGEST_STEP
-            if depth < 4:
+            if depth < _PEAK_HALVINGS:
                 # A peak lies beside the best value so far.
                 best = np.concatenate([weights.argmax(axis=0), weights.argmin(axis=0)])
                 best = best[(best > 0) & (best < len(levels) - 1)]
@@ -162,23 +188,28 @@ class Samples:
         return levels, np.append(0.0, steps.cumsum()) / (steps.sum() or 1.0), weights
 
     def _along(self, shares: np.ndarray) -> np.ndarray:
+        """The points at which the weights have made some shares of their change along each axis."""
         axes = zip(shares.T, self._lengths, self._levels, strict=True)
         return np.column_stack([np.interp(*axis) for axis in axes])
 
-    def lists_corners(self, count: int) -> bool:
-        """Whether a `draw` of so many holds all corners."""
-        return bool(np.prod([float(len(turns)) for turns in self._turns]) <= count // 2)
-
     def draw(self, count: int, seed: int = 0) -> list[Any]:
-        """The centre, the extremes of each weight, and up to so many more. Half are corners."""
-        generator, half, size = np.random.default_rng(seed), count // 2, len(self._turns)
-        corners = np.column_stack([generator.choice(turns, half) for turns in self._turns])
+        """The centre, and then in random order the extremes of each weight and more parameters.
+
+        Args:
+            count: The most further parameters. Half are corners, or all corners if there are
+                fewer, and half form a Latin hypercube.
+            seed: Seeds a private generator.
+        """
+        generator = np.random.default_rng(seed)
+        half = count // 2
+        size = len(self._corner_levels)
+        corners = np.column_stack([generator.choice(axis, half) for axis in self._corner_levels])
         strata = generator.permuted(np.tile(np.arange(half), (size, 1)), axis=1).T
         inside = self._along((strata + generator.random((half, size))) / half)
         if size > 1:
             # Few random points of a large box are near its faces and edges.
-            inside = np.where(generator.random((half, size)) < 0.25, corners, inside)
-        if self.lists_corners(count):
-            corners = np.array(list(itertools.product(*self._turns)))
+            inside = np.where(generator.random((half, size)) < _ON_FACES, corners, inside)
+        if math.prod(map(len, self._corner_levels)) <= half:
+            corners = np.array(list(itertools.product(*self._corner_levels)))
         points = np.unique(np.vstack([self._extremes, corners, inside]), axis=0)
         return [self.centre, *map(self._parameter, generator.permutation(points))]

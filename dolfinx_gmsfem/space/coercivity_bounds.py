@@ -125,6 +125,6 @@ class CoercivityBounds:
 
     def lower_bound(self, theta: np.ndarray) -> float:
         """A lower bound on the constant, however loose. It is 0 if none is known."""
-        if not len(self.rays):
+        if not len(self.quotients):
             return self.direct_bound(theta)
         return self._search(theta, _TIGHT_SHARES + _LOOSE_SHARES)[0]

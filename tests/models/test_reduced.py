@@ -153,6 +153,66 @@ def test_elasticity_with_a_number_as_parameter():
 
 
 @pytest.mark.serial
+def test_dirichlet_conditions_as_loads():
+    blocks = four_blocks(1e4)
+    case = blocks.case
+    inlet = dirichlet(case.V, lambda x: 100 + np.sin(5 * x[1]), lambda x: x[0] == 0)[0]
+    pair = Pair(case, blocks.forms, blocks.box, [point_loads(case)[0], inlet], coarse=(2, 2))
+    pair.check(lambda generator: generator.normal(size=2), count=4)
+
+
+def signed_family(kind):
+    """A case, the terms, the box, and how many of the terms have derivatives."""
+    case = channels(N, 1e4, where=lambda x: x[0] == 0)
+    u, v = ufl.TrialFunction(case.V), case.v
+    rock = gms.fields.channels((N, N), 1e4)
+    y, x = np.indices((N, N))
+
+    def scalar(values):
+        return ufl.replace(case.a, {case.kappa: gms.fields.on_mesh(case.V.mesh, values)})
+
+    cross = case.kappa * (u.dx(0) * v.dx(1) + u.dx(1) * v.dx(0)) * ufl.dx
+    blocks = [scalar(rock * (x // 6 + 2 * (y // 6) == k)) for k in range(4)]
+    terms, lower, upper = {
+        "a field from zero": ([scalar(rock.T)], 0, [1]),
+        "a reaction from zero": ([u * v * ufl.dx], 0, [1e3]),
+        "a tensor": ([cross, scalar(rock * np.sin(x))], [-0.6, -0.39], [0.6, 0.39]),
+        "blocks": (blocks, -0.999, [0.999] * 4),
+    }[kind]
+    return case, [case.a, *terms], gms.Box(lower, upper), 1 if "reaction" in kind else None
+
+
+def after_one(mu):
+    return (1, *mu)
+
+
+@pytest.mark.parametrize(
+    "kind",
+    [
+        "a tensor",
+        pytest.param("a field from zero", marks=pytest.mark.serial),
+        pytest.param("a reaction from zero", marks=pytest.mark.serial),
+        pytest.param("blocks", marks=pytest.mark.serial),
+    ],
+)
+def test_weights_that_vanish_or_change_sign(kind):
+    case, forms, box, fluxes = signed_family(kind)
+    pair = Pair(case, forms, box, point_loads(case)[:1], None, after_one, (2, 2), fluxes)
+    generator = np.random.default_rng(5)
+    listed = pair.model.reduce([box.lower, box.upper])
+    poor = pair.model.reduce([(box.lower + box.upper) / 2])
+    for k in range(8):
+        shares = generator.random(len(box.lower)) ** (1, 6, 6, np.inf)[k % 4]
+        shares = np.where(generator.random(len(shares)) < 0.3, 1 - shares, shares)
+        mu, rates = box.lower + shares * (box.upper - box.lower), generator.normal(size=1)
+        assert pair.distance(rates, mu) <= pair.reduced.error_bound(rates, mu) <= 0.5 * TOL
+        with warnings.catch_warnings(action="ignore"):
+            assert pair.distance(rates, mu, poor) <= poor.error_bound(rates, mu)
+        mu = box.lower + shares[0] * (box.upper - box.lower)
+        assert pair.distance(rates, mu, listed) <= listed.error_bound(rates, mu) <= 0.5 * TOL
+
+
+@pytest.mark.serial
 def test_solutions_without_fluxes_need_no_warning():
     blocks = four_blocks(f=0.0, g=lambda x: 1e7 + 0 * x[0])
     well = point_loads(blocks.case)[:1]
@@ -214,8 +274,8 @@ def test_terms_without_a_bound_are_refused_by_name(pair):
     wave.interpolate(lambda x: np.sin(9 * x[0]))
     forms = [case.a, ufl.replace(case.a, {case.kappa: wave})]
     space = gms.parametric_space(forms, lambda r: (1, r), [0.1, 0.5], (2, 2), bcs=case.bcs)
-    with pytest.raises(ValueError, match=r"no error bound, since forms\[1\] can be negative"):
-        gms.CoarseModel(gms.ParametricProblem(space, case.L, bcs=case.bcs)).reduce([0.2])
+    with pytest.raises(ValueError, match=r"no error bound.* indefinite on some cell at mu = 1.5"):
+        gms.CoarseModel(gms.ParametricProblem(space, case.L, bcs=case.bcs)).reduce([0.2, 1.5])
     for parameters, error, text in (
         (gms.Box([1, 1, 0, 1], 2), ValueError, r"forms\[2\] has the weight 0 at mu"),
         ([(1, -1, 1, 1)], ValueError, r"forms\[1\] has the weight -1"),
