@@ -18,7 +18,7 @@ args = parser.parse_args()
 
 
 def peak_bytes(work: Callable[[], np.ndarray]) -> tuple[int, np.ndarray]:
-    """The most memory that a call holds at once, and its result."""
+    """Return the most memory that a call holds at once, and its result."""
     tracemalloc.start()
     result = work()
     peak = tracemalloc.get_traced_memory()[1]
@@ -33,6 +33,7 @@ LAYOUTS = {
     "one value a line": (1, " ", "", ""),
     "CSV, ten values a line": (10, ",", "", ""),
     "GRDECL, one value a line": (1, " ", "PERMX", "/"),
+    "GRDECL, five values a line": (5, " ", "PORO", "/"),
 }
 
 say(f"{values.size:,} values", "time and memory over numpy.loadtxt's")
@@ -49,7 +50,8 @@ with tempfile.TemporaryDirectory() as folder:
             delimiter=delimiter.strip() or None,
             skiprows=int(bool(header)),
         )
-        (memory, found), (base_memory, expected) = peak_bytes(ours), peak_bytes(numpy)
+        memory, found = peak_bytes(ours)
+        base_memory, expected = peak_bytes(numpy)
         np.testing.assert_array_equal(found.ravel(), expected.ravel())
         time, base_time = medians_in_turn(ours, numpy)
         say(label, f"{time / base_time:.1f} ({time:.2f} s), {memory / base_memory:.1f}")

@@ -93,8 +93,8 @@ _NODATA = re.compile(
 
 def foreign_kind(head: bytes) -> str | None:
     """Return the kind of binary file, such as "a TIFF image", that starts with these bytes."""
-    known = [*_SIGNATURES, *_ARRAY_SIGNATURES]
-    return next((kind for signature, kind, *_ in known if re.match(signature, head)), None)
+    known = [(signature, kind) for signature, kind, _ in _SIGNATURES] + _ARRAY_SIGNATURES
+    return next((kind for signature, kind in known if re.match(signature, head)), None)
 
 
 def refuse_binary_format(head: bytes) -> None:

@@ -22,6 +22,8 @@ from dolfinx_gmsfem.fields.eclipse.syntax import (
 type Record = list[Line]
 
 _KNOWN = {*keywords.ONE_RECORD, *keywords.LISTS, *keywords.FLAGS}
+# People tune these, and leave the old record behind the slash of the new one.
+_OLD_VALUES_FOLLOW = ("MINPV", "MINPORV", "PINCH")
 _ONLY_IN_GRID = {*keywords.ARRAYS, *keywords.GEOMETRY, *keywords.EDITS, "IMPORT", "GDFILE"}
 
 
@@ -60,7 +62,8 @@ class Entry:
     def check_stray(self) -> None:
         """Refuse data after this keyword that belong to no keyword, and may have been meant."""
         has_records = self.name in keywords.ONE_RECORD or self.name in keywords.EDITS
-        if self.stray and has_records and self.name not in keywords.WITH_WORDS:
+        has_records &= self.name not in keywords.WITH_WORDS
+        if self.stray and (has_records or self.line.binary_file):
             line = self.stray[0][0]
             token = line.tokens[0][:40]
             raise ValueError(f"{line.place}: found {token!r} after the closing / of {self.name}")
@@ -169,7 +172,8 @@ def _read_records(entry: Entry, lines: _Lookahead) -> None:
         if line.tokens:
             record.append(line)
         if line.slashes:
-            check_one_record(line)
+            if entry.name not in _OLD_VALUES_FOLLOW:
+                check_one_record(line)
             if record or not is_list:
                 entry.records.append(record)
             if not (is_list and record) or line.slashes == 2:

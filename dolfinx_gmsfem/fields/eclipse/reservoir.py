@@ -75,6 +75,7 @@ def read_reservoir(path: Path) -> Reservoir:
 
 
 def _read_reservoir(path: Path) -> Reservoir:
+    """Apply the keywords of a deck in turn, and return what they leave."""
     includes = Includes(path)
     entries = _read_keywords(includes)
     shape = grid_shape(entries)
@@ -128,23 +129,22 @@ def _read_reservoir(path: Path) -> Reservoir:
 def _read_keywords(includes: Includes) -> list[Entry]:
     """Return the keywords of a deck in order, with those of its binary files in their place."""
     entries: list[Entry] = []
+    previous = None
     for entry in read_entries(includes.lines()):
-        if entries:
-            entries[-1].check_stray()
+        if previous:
+            previous.check_stray()
+        previous = entry
         includes.notice(entry)
         for found in binary_entries(entry) if entry.line.binary_file else [entry]:
             if reason := keywords.REFUSED.get(found.name):
                 raise ValueError(f"{found.place}: {found.name} is not supported: {reason}")
             # The deck's own ACTNUM holds, even if it stands before the grid file.
-            if not (entry.name == "GDFILE" and found.name == "ACTNUM" and _has(entries, "ACTNUM")):
+            is_default = entry.name == "GDFILE" and found.name == "ACTNUM"
+            if not (is_default and any(earlier.name == "ACTNUM" for earlier in entries)):
                 entries.append(found)
-    if entries:
-        entries[-1].check_stray()
+    if previous:
+        previous.check_stray()
     return entries
-
-
-def _has(entries: list[Entry], name: str) -> bool:
-    return any(entry.name == name for entry in entries)
 
 
 def _least_pore_volume(

@@ -64,12 +64,12 @@ def read_lines(pieces: Iterable[str], path: Path | None) -> Iterator[Line]:
         pieces: The text of the file, in pieces of whole lines.
         path: The file, for messages.
     """
-    title_number = None
+    title_number = 0
     skip = None
     for line in _lines_and_blocks(pieces, path):
         # A title may be blank, and then the next keyword follows further down.
-        is_title = title_number and (line.number == title_number or len(line.tokens) > 1)
-        title_number = None
+        is_title = title_number > 0 and (line.number == title_number or len(line.tokens) > 1)
+        title_number = 0
         if is_title:
             continue
         word = line.word
@@ -78,7 +78,7 @@ def read_lines(pieces: Iterable[str], path: Path | None) -> Iterator[Line]:
         elif skip or word in ("SKIP", "SKIP100"):
             skip = skip or line
         elif word == "TITLE":
-            title_number = line.number + 1 if len(line.tokens) == 1 else None
+            title_number = line.number + 1 if len(line.tokens) == 1 else 0
         elif word != "SKIP300":  # SKIP300 hides lines from the compositional simulator only.
             yield line
     if skip:

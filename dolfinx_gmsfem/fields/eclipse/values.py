@@ -73,24 +73,28 @@ def _convert_plain(
 ) -> tuple[np.ndarray, np.ndarray | None] | None:
     """Convert lines with NumPy, or return None if they need `_convert_tokens` to judge them.
 
+    Args:
+        batch: The lines.
+        decimal: The decimal mark, or None if commas separate items.
+        allow_gaps: Whether defaults are allowed. They become NaN.
+
     Returns:
         The numbers, and how often each is repeated, or None for that if none is.
     """
     text = " ".join(line.text if line.is_block else " ".join(line.tokens) for line in batch)
-    if not is_plain(text):
+    if not all(line.is_block for line in batch) and not is_plain(text):
+        return None
+    if decimal == "," and "." in text:
         return None
     if "," in text:
         if decimal == "." or (decimal is None and COMMA_IN_NUMBER.search(text)):
             return None
-        if decimal == "," and "." in text:
-            return None
         text = text.replace(",", "." if decimal else " ")
-    elif decimal == "," and "." in text:
-        return None
     text = text.replace("\n", " ").replace("\t", " ").replace("D", "e").replace("d", "e") + " "
 
     count_indices = None
     if "*" in text:
+        # Each count becomes a number of its own, which is then repeated zero times.
         if "* " in text and not allow_gaps:
             return None
         text = text.replace("* ", "*nan ")
@@ -134,7 +138,14 @@ def _find_repeat_counts(text: str) -> np.ndarray | None:
 def _convert_tokens(
     entry: Entry, batch: Record, decimal: str | None, allow_gaps: bool
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Convert lines token by token, to numbers and their repeats, or name what is wrong."""
+    """Convert lines token by token, to numbers and their repeats, or name what is wrong.
+
+    Args:
+        entry: The keyword of the array.
+        batch: Some lines of its record.
+        decimal: The decimal mark, or None if commas separate items.
+        allow_gaps: Whether defaults and the words NaN and Inf are allowed.
+    """
     numbers = []
     repeats = []
     for line in single_lines(batch):

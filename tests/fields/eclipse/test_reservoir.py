@@ -128,7 +128,7 @@ def test_multipliers_of_arrays_faults_and_both_sections(read):
     ],
 )
 def test_minpv_and_pinch_are_in_the_units_of_the_grid(read, system, grid_unit, length, volume):
-    text = PLAIN.replace("GRID", f"{system}\nGRID\nGRIDUNIT\n{grid_unit} /") + "MINPV\n7 /\n"
+    text = PLAIN.replace("GRID", f"{system}\nGRID\nGRIDUNIT\n{grid_unit} /") + "MINPV\n7 / 500 /\n"
     reservoir = read(text + "PINCH\n0.5 nogap 2 1* 'ALL' /\n")
     assert reservoir.minpv == pytest.approx(7 * volume)
     assert reservoir.pinch == pytest.approx(Pinch(0.5 * length, False, 2 * length, True))
