@@ -1,11 +1,11 @@
-"""What the size of the pieces, their overlap and a coarse grid do to dimension, time and error."""
+"""What subdomain size, overlap and a coarse grid do to dimension, time and error, at tol = 0.1."""
 
 from measure import offline, parser, prepare, say
 
 import dolfinx_gmsfem as gms
 
 problem = prepare(parser(__doc__).parse_args())
-usual, solver = offline(problem)
+usual, solver = offline(problem, 0.1)
 count, layers = len(solver.space.vertices), solver.space.method.oversampling
 solver.refine(1e-6)
 reference = solver.u.copy()
@@ -18,7 +18,7 @@ for coarse, oversampling in (
     (gms.Subdomains(count, 2 * layers), 2 * layers),
     (problem.hats, None),
 ):
-    taken, solver = offline(problem, coarse=coarse, method=gms.Method(oversampling=oversampling))
+    taken, solver = offline(problem, 0.1, coarse, method=gms.Method(oversampling=oversampling))
     space, error = solver.space, gms.relative_errors(solver.u, reference, problem.a).energy
     say(
         f"{coarse}, {space.method.oversampling} layers",

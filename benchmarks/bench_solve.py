@@ -17,18 +17,32 @@ import numpy as np
 import ufl
 from dolfinx import fem
 from dolfinx.fem import petsc
-from measure import offline, parser, peak_gib, prepare, say, seconds
+from measure import factor_gb, offline, parser, peak_gib, prepare, say, seconds
 from rivals import SOLVERS
 
 import dolfinx_gmsfem as gms
 
 options = parser(__doc__)
-options.add_argument("--tol", type=float, nargs="+", default=(0.1, 0.01))
-options.add_argument("--rivals", nargs="*", default=list(SOLVERS), help="names, or their starts")
+options.add_argument("--tol", type=float, nargs="+", default=(0.01,))
+options.add_argument("--rivals", nargs="*", help="names, or their starts; none times us alone")
+options.add_argument("--quick", action="store_true", help="one round, with the best rivals only")
 options.add_argument("--python", help="one whose PETSc has hypre and CHOLMOD")
 options.add_argument("--rounds", type=int, default=3, help="of the first tol and the best MUMPS")
 options.add_argument("--hats", action="store_true", help="also build on the best coarse grid")
 args = options.parse_args()
+
+# The fastest rivals of each case, from runs with all of them.
+BEST = {
+    "plane": ["MUMPS AMD"],
+    "triangles": ["MUMPS AMD"],
+    "spe10": ["MUMPS AMF", "MUMPS METIS"],
+    "elastic": ["GAMG 0.02", "GAMG 0.05"],
+}
+if args.rivals is None:
+    in_3d = ["MUMPS METIS", "MUMPS PORD", "GAMG 0.02"]
+    args.rivals = BEST.get(args.case, in_3d) if args.quick else list(SOLVERS)
+if args.quick:
+    args.rounds = 1
 
 problem = prepare(args)
 V, g, fixed = problem.V, problem.g, problem.bcs[0].dof_indices()[0]
@@ -92,11 +106,13 @@ def ours(tol: float) -> dict:
     space = solver.space
     say(
         f"tol = {tol}: {problem.dofs:,} dofs",
-        f"dimension {space.dim:,} on {len(space.vertices)} pieces",
+        f"dimension {space.dim:,} on {len(space.vertices)} subdomains",
     )
     say("  offline stage, peak memory so far", f"{build:.1f} s, {peak_gib():.2f} GiB")
+    say("  its check", f"{solver.report.check}, reported error {solver.report.error:.2%}")
     del solver
     times, last = ask(space)
+    say("  all local factors", f"{factor_gb(space):.2f} GB")
     return {"tol": tol, "build": [build], "times": times, "last": last, "dim": space.dim}
 
 
@@ -167,6 +183,8 @@ def compare(run: dict, first: int, rivals: dict, assembling: float) -> None:
             else np.inf
             for name, times in loads.items()
         )
+        direct = [times[k] for name, times in loads.items() if name.startswith("MUMPS")]
+        back_solves = f"; {usual / min(direct):.2f} MUMPS back-solves" if direct else ""
         best = min(loads, key=lambda name: loads[name][k])
         if loads[best][k] == np.inf:
             say(f"  {kind}", f"error {run['errors'][kind]:.2%}, which no rival reached")
@@ -174,7 +192,7 @@ def compare(run: dict, first: int, rivals: dict, assembling: float) -> None:
         say(
             f"  {kind}",
             f"error {run['errors'][kind]:.2%}, {1e3 * usual:.0f} ms, {usual / loads[best][k]:.2g} "
-            f"loads of {best}, pays after {max(even, 1):.0f}",
+            f"loads of {best}, pays after {max(even, 1):.0f}{back_solves}",
         )
 
 
@@ -183,6 +201,8 @@ if args.hats:
     taken, solver = offline(problem, args.tol[0], problem.hats)
     say(f"hats on {problem.hats}", f"dimension {solver.space.dim:,}, {taken:.1f} s")
     del solver
+if not args.rivals:
+    raise SystemExit
 with tempfile.TemporaryDirectory() as folder:
     path = Path(folder, "system.npz")
     store(path, runs)

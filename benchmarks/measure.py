@@ -16,6 +16,7 @@ from dolfinx.fem import petsc
 from problems import CASES, TINY, WORLD, Problem
 
 import dolfinx_gmsfem as gms
+from dolfinx_gmsfem.space.space import offline_of
 
 # With the ordering that is fastest in 2D.
 MUMPS = {"pc_type": "cholesky", "pc_factor_mat_solver_type": "mumps", "mat_mumps_icntl_7": 0}
@@ -47,6 +48,14 @@ def peak_gib() -> float:
     return WORLD.allreduce(resource.getrusage(resource.RUSAGE_SELF).ru_maxrss, op=MPI.MAX) / 2**20
 
 
+def factor_gb(space: gms.MultiscaleSpace) -> float:
+    """The gigabytes of the local factors that a space keeps, on all ranks."""
+    parts = offline_of(space).decomposition
+    # The first release, which can be run beside this one, has another name for them.
+    local = parts.schwarz if hasattr(type(parts), "schwarz") else parts.sweep
+    return WORLD.allreduce(local.nbytes) / 1e9
+
+
 def fine_solver(problem: Problem, options: dict, a: ufl.Form | None = None) -> petsc.LinearProblem:
     """DOLFINx's own solver. Its `solve` assembles, sets up and solves."""
     return petsc.LinearProblem(
@@ -61,14 +70,14 @@ def gamg(threshold: float, rtol: float) -> dict:
 
 
 def offline(
-    problem: Problem, tol: float = 0.1, coarse: Any = None, **options: Any
+    problem: Problem, tol: float = 0.01, coarse: Any = None, **options: Any
 ) -> tuple[float, gms.LinearProblem]:
-    """The time of the offline stage, up to and with the coarse factorization and a first solve."""
+    """The time of the offline stage, with the coarse factorization and a first checked solve."""
 
     def work() -> gms.LinearProblem:
         space = gms.multiscale_space(problem.a, coarse, bcs=problem.bcs, tol=tol, **options)
         solver = gms.LinearProblem(problem.a, problem.L, space, bcs=problem.bcs)
-        solver.solve(check=False)
+        solver.solve()
         return solver
 
     gc.collect()
@@ -86,5 +95,5 @@ def parser(description: str | None, case: str | None = None) -> argparse.Argumen
 def prepare(args: argparse.Namespace) -> Problem:
     """Use one BLAS thread, compile all forms, and make the problem."""
     threadpoolctl.threadpool_limits(1)
-    offline(CASES[args.case](TINY))[1].solve()
+    offline(CASES[args.case](TINY), 0.1)
     return CASES[args.case](*([args.size] if args.size else []))

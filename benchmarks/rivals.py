@@ -20,12 +20,13 @@ SOLVERS = {
     "MUMPS AMD": _MUMPS | {"mat_mumps_icntl_7": 0},
     "MUMPS AMF": _MUMPS | {"mat_mumps_icntl_7": 2},
     "MUMPS PORD": _MUMPS | {"mat_mumps_icntl_7": 4},
+    "MUMPS METIS": _MUMPS | {"mat_mumps_icntl_7": 5},
     "CHOLMOD default": {"pc_type": "cholesky", "pc_factor_mat_solver_type": "cholmod"},
     **{f"GAMG {x}": {"pc_type": "gamg", "pc_gamg_threshold": x} for x in (0.005, 0.02, 0.05, 0.1)},
     "BoomerAMG default": _BOOMER,
     "BoomerAMG HMIS": _BOOMER | _SPARSER | {"pc_hypre_boomeramg_strong_threshold": 0.7},
 }
-_PACKAGES = {"MUMPS": "mumps", "CHOLMOD": "suitesparse", "BoomerAMG": "hypre"}
+_PACKAGES = {"MUMPS": "mumps", "METIS": "metis", "CHOLMOD": "suitesparse", "BoomerAMG": "hypre"}
 _MOST_ITERATIONS = 400
 
 
@@ -88,8 +89,8 @@ def main(path: str, names: list[str]) -> None:
     if bs > 1:
         points = PETSc.Vec().createWithArray(stored["points"].ravel(), bsize=bs)
         matrix.setNearNullSpace(PETSc.NullSpace().createRigidBody(points))
-    needs = {name: _PACKAGES.get(name.split()[0]) for name in names}
-    present = [name for name, x in needs.items() if not x or PETSc.Sys.hasExternalPackage(x)]
+    needs = {name: [_PACKAGES[x] for x in name.split() if x in _PACKAGES] for name in names}
+    present = [name for name, x in needs.items() if all(map(PETSc.Sys.hasExternalPackage, x))]
     print(json.dumps({name: run(name, matrix, stored) for name in present}))
 
 

@@ -199,7 +199,7 @@ class Extension:
         self.factor = data.pattern.factor(values, reached[labels] & ~data.fixed)
 
     def __call__(self, values: np.ndarray) -> np.ndarray:
-        """Return the extension of a vector or of columns, of which only the Dirichlet rows are read."""
+        """Return the extension of a vector or of columns. Only the Dirichlet rows are read."""
         extended = self.factor.solve(self._coupling.T @ -values[self._fixed])
         extended[self._fixed] = values[self._fixed]
         return extended

@@ -13,6 +13,7 @@ SOLVE = "--size 8 --tol 0.1 --rounds 1 --hats --rivals"
 RUNS = {
     f"solve plane {SOLVE} MUMPS GAMG --rounds 2": ("three wells  ", 0, 10),
     f"solve triangles {SOLVE} MUMPS": ("new boundary values  ", 0, 10),
+    "solve balls --size 6 --tol 0.1 --quick": ("three wells  ", 0, 10),
     f"solve elastic {SOLVE} GAMG --size 4": ("a new traction  ", 0, 10),
     "spe10 --size 8": ("energy error", 0, 10),
     "grids plane --size 16": ("error", 0, 10),
