@@ -86,7 +86,7 @@ say(f"Correction steps then: {problem.report.iterations}")
 
 # A model in the coarse space gives the well pressures for many rates at once.
 # As an output, a well of unit rate reads the pressure at its point.
-wells = [gms.point_load(V, point) for point in points]
+wells = gms.point_loads(V, points)
 model = gms.CoarseModel(gms.LinearProblem(a, 0 * L, problem.space), loads=wells, outputs=wells)
 shares = np.random.default_rng(0).dirichlet(np.ones(4), size=1000)
 pressures, seconds = timed(model.solve, np.column_stack([np.ones(1000), -shares]))

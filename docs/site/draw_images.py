@@ -1,10 +1,11 @@
 """Draws the pictures of the README, the tutorial and the method's page into docs/images.
 
 Run it with ./run exec python docs/site/draw_images.py. The first two are drawn by the Python blocks
-of those pages, whose output is printed, so that the pages can be brought up to date.
+of those pages, and the output that a page shows under a block is written anew.
 """
 
 import contextlib
+import io
 import re
 import shutil
 import tempfile
@@ -16,6 +17,8 @@ from matplotlib.patches import Rectangle
 
 ROOT = Path(__file__).resolve().parents[2]
 IMAGES = ROOT / "docs/images"
+# A block of Python, and the block of text under it if there is one.
+BLOCK = re.compile(r"^```python\n(?P<code>.*?)^```\n(\n```text\n.*?^```\n)?", re.S | re.M)
 # The schematic, in fine cells: the side of a subdomain, the width of the overlap astride its
 # interface, and the layers of oversampling.
 SIDE = 14
@@ -78,11 +81,17 @@ def draw_subdomain(path: Path) -> None:
 
 
 def run_page(page: Path, prefix: str) -> None:
-    """Run a page's Python blocks, and copy their pictures to the manual under a prefix."""
-    code = "\n".join(re.findall(r"^```python\n(.*?)^```", page.read_text(), re.S | re.M))
-    print(f"{page.name} prints:")
+    """Run a page's Python blocks, renew the output that it shows, and keep their pictures."""
+    names: dict[str, object] = {}
+
+    def run_block(block: re.Match) -> str:
+        with contextlib.redirect_stdout(io.StringIO()) as printed:
+            exec(compile(block["code"], str(page), "exec"), names)
+        shown = f"\n```text\n{printed.getvalue()}```\n" if printed.getvalue() else ""
+        return f"```python\n{block['code']}```\n{shown}"
+
     with tempfile.TemporaryDirectory() as folder, contextlib.chdir(folder):
-        exec(compile(code, str(page), "exec"), {})
+        page.write_text(BLOCK.sub(run_block, page.read_text()))
         for picture in Path(folder).glob("*.png"):
             shutil.copy(picture, IMAGES / f"{prefix}{picture.name}")
 

@@ -69,8 +69,14 @@ def test_the_well_is_as_far_off_and_as_close_as_it_says(lesson, case):
     assert report.galerkin_error == pytest.approx(plain, rel=0.05)
 
 
+def test_the_reported_bounds_hold(lesson):
+    printed = "".join(text for text, _ in lesson.outputs)
+    pairs = re.findall(rf"error: ({NUMBER})%, reported bound: ({NUMBER})%", printed)
+    assert len(pairs) == 3 and all(float(error) <= float(bound) <= 1 for error, bound in pairs)
+
+
 def test_the_model_has_the_fine_pressures(lesson):
-    wells = lesson.wells
+    wells = [lesson.wells.getColumnVector(column) for column in range(2)]
     base = [well.dot(lesson.reference.x.petsc_vec) for well in wells]
     solutions = [response(lesson, well) for well in wells]
     units = [[well.dot(solution.x.petsc_vec) for well in wells] for solution in solutions]
@@ -83,7 +89,7 @@ def test_another_parameter_keeps_the_tolerance(lesson, case):
 
 
 @pytest.mark.parametrize(
-    "word", ["patch", "ω⁺", "ω", "χ", "cut", "mode", "source mode", "lift", "screen", "sweep"]
+    "word", ["patch", "overlap", "artificial boundary", "mode", "source mode", "lift", "probes", "Schwarz step"]
 )
 def test_a_word_is_defined_by_the_section_that_first_uses_it(word):
     first = next(part for part in PAGE.split("\n## ") if re.search(rf"(?<!\w){word}", part))
