@@ -20,7 +20,6 @@ ROOT = Path(__file__).resolve().parents[2]
 OPTIONS = {
     "demo_oversampling": "--cells 40",
     "demo_parametric": "--coarse 5",
-    "demo_deck": "--tol 0.05",
     "demo_preconditioner": "--cells 64",
     "demo_3d": "--cells 16",
     "demo_perforated": "--holes 4",

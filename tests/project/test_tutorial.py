@@ -89,7 +89,17 @@ def test_another_parameter_keeps_the_tolerance(lesson, case):
 
 
 @pytest.mark.parametrize(
-    "word", ["patch", "overlap", "artificial boundary", "mode", "source mode", "lift", "probes", "Schwarz step"]
+    "word",
+    [
+        "patch",
+        "overlap",
+        "artificial boundary",
+        "mode",
+        "source mode",
+        "lift",
+        "probes",
+        "Schwarz step",
+    ],
 )
 def test_a_word_is_defined_by_the_section_that_first_uses_it(word):
     first = next(part for part in PAGE.split("\n## ") if re.search(rf"(?<!\w){word}", part))
