@@ -1,6 +1,7 @@
 """Whatever a file holds, `fields.read` gives a finite array or a ValueError that names the file."""
 
 import io
+import re
 
 import numpy as np
 import pytest
@@ -10,6 +11,7 @@ from hypothesis.extra.numpy import array_shapes, arrays
 from scipy.io import savemat
 
 from dolfinx_gmsfem import fields
+from dolfinx_gmsfem.fields.eclipse.reservoir import read_reservoir
 
 pytestmark = pytest.mark.serial
 
@@ -95,6 +97,29 @@ def test_damaged_files(path, sample, source, options):
         start = source.draw(st.integers(0, len(data)))
         data[start : start + source.draw(st.integers(0, 2))] = source.draw(st.binary(max_size=2))
     check(path, data, options)
+
+
+DECK = (
+    "RUNSPEC\nDIMENS\n2 1 2 /\nGRIDOPTS\nYES 1 /\nPATHS\nA 'b' /\n/\nGRID\nDX\n2*1 /\n"
+    "PORO\n.1 .2 2* /\nBOX\n1 2 1 1 1 1 /\nPERMX\n1 2 /\nENDBOX\nZCORN\n32*1 /\n"
+    "OPERATE\nPERMY 6* MULTA PORO 2 1 /\n/\nMULTIREG\nPERMX 2 1 M /\n/\nNOVEL\nA 1 /\n/\n"
+    "FAULTS\nF 6*1 X /\n/\nMULTFLT\nF 0 /\n/\nMINPV\n1 /\nPINCH\n1 GAP /\n"
+    "ADDZCORN\n1 0 1 1 0 1 1 0 1 1 0 /\n/\n"
+)
+
+
+@quick
+@given(source=st.data())
+def test_damaged_decks(path, source):
+    tokens = re.split(r"(\s)", DECK)
+    for _ in range(source.draw(st.integers(1, 3))):
+        position = source.draw(st.integers(0, len(tokens) - 1))
+        tokens[position] = source.draw(st.sampled_from(["", "''", "*", *TOKENS, *tokens]))
+    path.write_text("".join(tokens), "utf-8")
+    try:
+        assert read_reservoir(path).active.any()
+    except ValueError as error:
+        assert str(error).startswith(f"{path}: ")
 
 
 @quick

@@ -114,7 +114,13 @@ def _stretches(piece: str) -> Iterator[tuple[str, bool]]:
 
 
 def _split_lines(text: str, path: Path | None, first_number: int) -> Iterator[Line]:
-    """Yield the lines of a text that hold more than a comment or a ruled banner."""
+    """Yield the lines of a text that hold more than a comment or a ruled banner.
+
+    Args:
+        text: Whole lines.
+        path: The file, for messages.
+        first_number: The number of the first of the lines in the file.
+    """
     text = text if text.isascii() else text.translate(_QUOTES)
     for number, content in enumerate(text.split("\n"), first_number):
         tokens, slashes = _split_line(content)

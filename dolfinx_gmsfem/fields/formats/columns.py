@@ -116,7 +116,7 @@ def _are_names(names: list[str], table: Table, height: int, request: Request) ->
     size = math.prod(request.shape) if request.shape else None
     if request.shape and squeezed(request.shape) == squeezed((height, width)):
         return False  # The user asks for the whole table.
-    if _count_quantities(names) >= 2:
+    if _name_quantities(names):
         return True
     if table.heading is None or size == width * height:
         return False
@@ -137,7 +137,7 @@ def _refuse_unmatched_names(heading: Row, width: int) -> None:
     """Refuse a line that names quantities, but not one for each of ``width`` columns."""
     line, words = heading
     could_fit = 1 < width <= len(words) + 1
-    if could_fit and _count_quantities(words) >= 2 and not any(map(_TITLE_WORD.fullmatch, words)):
+    if could_fit and _name_quantities(words):
         raise ValueError(
             f"line {line}: {', '.join(words)} seem to name columns, but the rows have {width}; "
             "give each column one name, separated by commas or tabs, or start the line with # if "
@@ -161,9 +161,10 @@ def _heading(table: Table, header: str) -> Row | None:
             names = table.heading.cells
         else:
             names = _split_names(text, width)
-        if _count_quantities(names) >= 2:
+        if _name_quantities(names):
             return Row(line, names)
-        if names and line == last_line:
+        # Above delimited data, a title line without that delimiter is only a title.
+        if names and line == last_line and not (table.heading and table.delimiter):
             fallback = Row(line, names)
     return fallback
 
@@ -178,6 +179,11 @@ def _split_names(text: str, width: int) -> list[str]:
         if len(names) == width and all(names):
             return [name.strip('"') for name in names]
     return []
+
+
+def _name_quantities(words: list[str]) -> bool:
+    """Tell whether words mention at least two measured quantities, and do not form a title."""
+    return _count_quantities(words) >= 2 and not any(map(_TITLE_WORD.fullmatch, words))
 
 
 def _count_quantities(names: list[str]) -> int:

@@ -75,7 +75,16 @@ def test_columns_that_cannot_be_chosen(path, text, shape, message):
 
 
 @pytest.mark.parametrize(
-    "top", ["V1,V2,V3", "Column 1,Column 2,Column 3", "A,B,C", "Permeability kx", "# my own field"]
+    "top",
+    [
+        "V1,V2,V3",
+        "Column 1,Column 2,Column 3",
+        "A,B,C",
+        "Permeability kx",
+        "# my own field",
+        "Core permeability map",
+        "Porosity and permeability",
+    ],
 )
 def test_labels_of_a_grid_and_titles_are_no_names(path, top):
     path.write_text(f"{top}\n{CSV}")
