@@ -2,6 +2,8 @@
 
 import contextlib
 import functools
+import itertools
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
@@ -89,15 +91,16 @@ class Candidates:
         if operator.with_weights(weights).null_space.count != operator.null_space.count:
             raise ValueError(f"{name} leaves a rigid-body mode free. Use ParametricProblem.")
 
+    def _lower_bounds(self, coercivity: Coercivity, thetas: np.ndarray) -> Iterator[float]:
+        """A lower bound on the coercivity constant of each row, computed as it is asked for."""
+        if self._by_ratios:
+            return map(coercivity.known.least_ratio, thetas)
+        return coercivity.lower_bounds(thetas)
+
     def _constants(self, coercivity: Coercivity, thetas: np.ndarray) -> np.ndarray:
-        """A lower bound on the coercivity constant of each row, up to the first that is zero."""
-        bound = coercivity.known.least_ratio if self._by_ratios else coercivity.lower_bound
-        constants = np.zeros(len(thetas))
-        for row, theta in enumerate(thetas):
-            constants[row] = bound(theta)
-            if not constants[row] > 0:
-                break
-        return constants
+        """The `_lower_bounds` as an array, with zeros from the first that is zero onward."""
+        positive = list(itertools.takewhile(bool, self._lower_bounds(coercivity, thetas)))
+        return np.append(positive, np.zeros(len(thetas) - len(positive)))
 
     def _bounds_against(self, reference: np.ndarray) -> tuple[Coercivity, np.ndarray]:
         """The coercivity bounds of a reference, and the constants of the first samples."""
@@ -184,7 +187,7 @@ class Candidates:
         if self._box is None:
             thetas = self._comm.bcast(self._between(seed))
             # Between listed parameters, a curved theta may leave the positive forms.
-            return thetas[[self._constants(self.coercivity, row[None])[0] > 0 for row in thetas]]
+            return thetas[[alpha > 0 for alpha in self._lower_bounds(self.coercivity, thetas)]]
         mus = self._box.draw(self._count, seed) if seed else self._mus
         with shared_errors(self._comm):
             thetas = np.array([self._weigh(mu) for mu in mus])
@@ -198,5 +201,4 @@ class Candidates:
         weakest = np.argsort(constants, kind="stable")[: len(thetas) // 8 + 1]
         pairs = [[generator.choice(weakest), generator.integers(len(thetas))] for _ in mus[::2]]
         mixed = np.array([self._skewed_mixture(thetas[pair], generator) for pair in pairs])
-        self._constants(self.coercivity, mixed)
-        return np.vstack([thetas, mixed])
+        return np.vstack([thetas, mixed[self._constants(self.coercivity, mixed) > 0]])

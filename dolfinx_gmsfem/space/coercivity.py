@@ -4,7 +4,9 @@ The constant is the largest alpha with A(theta) >= alpha A(reference). An inequa
 for each cell's matrix holds for their sum, so small dense pencils give a lower bound.
 """
 
+import itertools
 import math
+from collections.abc import Iterator
 from dataclasses import replace
 
 import numpy as np
@@ -58,6 +60,18 @@ class Coercivity:
             self.find_intervals()
             alpha = self._known_bound(theta)
         return self._from_cells(theta) if alpha is None else alpha
+
+    def lower_bounds(self, thetas: np.ndarray) -> Iterator[float]:
+        """The `lower_bound` of each row of weights, with one message for a run of known ones."""
+        done = 0
+        while done < len(thetas):
+            found = map(self.known.tight_bound, () if self._comm.rank else thetas[done:])
+            run = self._comm.bcast(list(itertools.takewhile(lambda x: x is not None, found)))
+            yield from run
+            done += len(run)
+            if done < len(thetas):
+                yield self.lower_bound(thetas[done])
+                done += 1
 
     @timed("coercivity")
     def find_intervals(self) -> None:

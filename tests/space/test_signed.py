@@ -89,8 +89,9 @@ def draw_terms(generator):
     return [tensors(rock), *scaled], corners, reach
 
 
+# Each pairing of a box or a list with subdomains or a grid is among these.
 @pytest.mark.parametrize(
-    "seed", [0, 1, *(pytest.param(seed, marks=pytest.mark.serial) for seed in range(2, 8))]
+    "seed", [0, 3, *(pytest.param(seed, marks=pytest.mark.serial) for seed in (1, 4, 6, 7))]
 )
 def test_random_terms_that_change_sign(seed):
     generator = np.random.default_rng(seed)
@@ -107,12 +108,12 @@ def test_random_terms_that_change_sign(seed):
 @pytest.mark.serial
 @pytest.mark.parametrize("training", [gms.Box([-0.9], 0.9), [[-0.9], [0.9]]])
 def test_a_tight_layer_that_is_small_beside_the_rest(training, shared_path):
-    rock = np.where(COLUMNS == 10, 1e-4, 1.0)
+    rock = np.where(abs(COLUMNS - 11) <= 1, 1e-4, 1.0)
     family = Tensors([tensors(rock), tensors(rock * (rock < 1) * (ROWS // 3 % 2))])
-    space = family.space(training, (3, 3))
+    space = family.space(training, None)
     for mu in ([-0.9], [-0.7], [0.9]):
         assert family.error(family.problem(space).solve(mu, check=False), mu) <= TOL
-    centre = family.problem(family.space([[0.0]], (3, 3)))
+    centre = family.problem(family.space([[0.0]], None))
     assert family.error(centre.solve([-0.9], check=False), [-0.9]) > TOL
     space.save(shared_path / "signed.npz")
     bcs = family.case.bcs
