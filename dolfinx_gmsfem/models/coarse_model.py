@@ -2,7 +2,7 @@
 
 import threading
 from collections.abc import Iterable, Sequence
-from typing import Any, NamedTuple
+from typing import Any
 
 from petsc4py import PETSc
 
@@ -11,7 +11,7 @@ from dolfinx import fem
 
 from ..arguments import whole_number
 from ..parallel import shared_errors
-from ..problems.problem import Problem, own_solver, posed
+from ..problems.problem import Problem, own_solver, posed, written
 from ..runtime import Unpicklable, exclusive, timed, warn
 from ..solvers.operator import Operator
 from ..solvers.solver import Solver
@@ -19,33 +19,13 @@ from ..space.box import Box
 from ..space.parameters import central, same_on_all_ranks
 from .dual_problems import plan_dual_correction
 from .error_control import ErrorControl
-from .error_meter import Measurement
 from .inputs import read_loads, read_outputs
 from .load_block import LoadBlock
 from .projected_system import ProjectedSystem
 from .rates import check_parameter, checked_rates, shares_of
 from .reduced_model import ReducedModel
 from .reduction import reduce_model
-from .sparse_columns import dense_parts
-
-# The responses of at most so many loads are kept, since measuring their mixtures needs a dense
-# matrix of that order. With more loads, each query takes a coarse solve.
-_MOST_RESPONSES = 1024
-
-
-class _Responses(NamedTuple):
-    """The outputs of some solutions, of shape (outputs, solutions), and their errors if known."""
-
-    outputs: np.ndarray
-    measurement: Measurement | None
-
-
-class _Queries(NamedTuple):
-    """What one call of `CoarseModel.solve` solved: a row of shares for each query."""
-
-    projected: ProjectedSystem
-    operator: Operator
-    rows: np.ndarray
+from .responses import Responses
 
 
 class CoarseModel(Unpicklable):
@@ -100,101 +80,77 @@ class CoarseModel(Unpicklable):
         if solver.reduction is not None:
             raise ValueError("problem has an online stage. Make it without online=.")
         self._comm = solver.comm
+        self._fine = solver.operator.fine
         self._parametric = solver.offline.parametric
         self._tol = solver.offline.tol if check else None
-        fine = solver.operator.fine
-        given = read_loads(fine, loads, solver.fixed_dofs, boundary).after(load, boundary)
-        functionals = read_outputs(fine, outputs)
+        maps = written(problem).entity_maps
+        given = read_loads(self._fine, loads, solver.fixed_dofs, boundary, maps)
+        given = given.after(load, boundary)
+        functionals = read_outputs(self._fine, outputs, maps)
 
-        if self._tol is None or self._parametric:
-            operator = solver.operator.as_now()
-            operator = operator.with_weights(central(operator.training))
-            solver = Solver(solver.offline, operator, solver.options)
-            solver.coarse.insist = self._tol is not None
-        else:
-            solver = own_solver(problem)
-        self._operator = solver.operator
-        self._fine = solver.operator.fine
-
+        solver = _solver_for_model(problem, is_checked=self._tol is not None)
+        operator = solver.operator
         self._control: ErrorControl | None = None
         if self._tol is None:
-            solver.use(self._operator)
             block = LoadBlock(solver, given, levelled=False)
-            self._unchecked = ProjectedSystem(solver, block, given.count, functionals)
+            projected = ProjectedSystem(solver, block, given.count, functionals)
+            self._responses = Responses(projected, operator, None)
         else:
             plan = plan_dual_correction(solver.offline, given, functionals)
-            block = LoadBlock(solver, plan.loads, levelled=self._operator.reactive)
+            block = LoadBlock(solver, plan.loads, levelled=operator.reactive)
             projected = ProjectedSystem(solver, block, given.count, functionals)
             self._control = ErrorControl(projected, self._tol, plan)
             self._control.train()
-            self._control.use(self._operator)
+            self._control.use(operator)
+            self._responses = Responses(self._control.projected, operator, self._control.check)
         self._projected.restrict_outputs()
-
-        # The responses to the loads, once it pays to keep them, and the queries asked until then.
-        self._responses: _Responses | None = None
-        self._asked = 0
-        self._last: _Queries | None = None
+        # What the last solve answered with, and its rows of shares: in any thread, and in each.
+        self._last: tuple[Responses, np.ndarray] | None = None
         self._of_thread = threading.local()
 
     @property
     def _projected(self) -> ProjectedSystem:
-        return self._control.projected if self._control else self._unchecked
+        return (self._control or self._responses).projected
 
     @property
     def dim(self) -> int:
         """The number of coarse unknowns, with those added for the loads and outputs."""
         return self._projected.solver.dim
 
-    def _check_null_space(self, operator: Operator, name: str) -> None:
-        if operator.null_space.count != self._projected.first.null_space.count:
-            raise ValueError(f"{name} leaves a motion free. Use ParametricProblem.")
-
-    def _set_parameter(self, mu: Any) -> None:
+    def _operator_at(self, mu: Any) -> Operator:
+        """The operator of the argument ``mu``. It is the last one if the weights are the same."""
         check_parameter(mu, self._parametric)
         if not self._parametric:
-            return
-        operator = self._operator.at(mu)
+            return self._responses.operator
+        operator = self._responses.operator.at(mu)
         if self._tol is not None and not operator.in_range:
             warn(f"mu = {mu!r} lies outside the training range, so tol may not hold.")
-        self._check_null_space(operator, f"mu = {mu!r}")
-        if operator is self._operator:
-            return
-        if self._control and operator.in_range:
-            self._control.use(operator)
-            if self._control.estimator is None:
-                self._control.enforce_on_loads()
-        self._operator = operator
-        self._responses = None
-        self._asked = 0
+        if operator.null_space.count != self._projected.first.null_space.count:
+            raise ValueError(f"mu = {mu!r} leaves a rigid-body mode free. Use ParametricProblem.")
+        return operator
 
-    def _respond(self, shares: np.ndarray) -> _Responses:
-        """Solve for columns of shares, and measure the solutions if the model is checked."""
-        control = self._control
-        loads, coefficients = self._projected.solve(shares, self._operator)
-        outputs = self._projected.outputs_of(coefficients, shares)
-        if not (control and control.estimator and self._operator.in_range):
-            return _Responses(outputs, None)
-        measurement = control.meter.measure(control.estimator, shares, loads, coefficients)
-        return _Responses(outputs, measurement)
+    def _answer(self, rows: np.ndarray, operator: Operator) -> np.ndarray:
+        """A row of outputs for each row of shares, after any correction that they need."""
+        control = self._control if operator.in_range else None
+        is_new = operator is not self._responses.operator
+        if control is None:
+            if is_new:
+                self._responses = Responses(self._projected, operator, None)
+            return self._responses.evaluate(rows)[0]
 
-    def _evaluate(self, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """A row of outputs for each row of shares, and whether its error may exceed ``tol``."""
-        count = self._projected.count
-        tol = self._tol or 0.0
-        # The solution is linear in the rates, so each load is solved for once it pays to.
-        if self._responses is None and count <= min(self._asked, _MOST_RESPONSES):
-            self._responses = self._respond(np.eye(count))
-        if self._responses is not None:
-            outputs, measurement = self._responses
-            passed = np.zeros(len(rows), dtype=bool)
-            return rows @ outputs.T, measurement.may_exceed(tol, rows) if measurement else passed
-        values = [np.empty((0, self._projected.output_count))]
-        exceeds = [np.empty(0, dtype=bool)]
-        for outputs, measurement in map(self._respond, dense_parts(rows.T)):
-            passed = np.zeros(outputs.shape[1], dtype=bool)
-            values.append(outputs.T)
-            exceeds.append(measurement.errors > tol * measurement.sizes if measurement else passed)
-        return np.vstack(values), np.concatenate(exceeds)
+        control.use(operator)
+        if is_new:
+            if control.check is None:
+                control.enforce_on_loads()
+            self._responses = Responses(control.projected, operator, control.check)
+        outputs, suspects = self._responses.evaluate(rows)
+        suspects = self._comm.bcast(suspects)
+        if suspects.any():
+            control.enforce_on_queries(rows[suspects])
+            if control.check != self._responses.check:
+                self._responses = Responses(control.projected, operator, control.check)
+                outputs = self._responses.evaluate(rows)[0]
+        return outputs
 
     @exclusive
     def solve(self, rates: Any = (), mu: Any = None) -> np.ndarray:
@@ -217,28 +173,29 @@ class CoarseModel(Unpicklable):
             rates = checked_rates(rates, self._projected.count - 1)
         same_on_all_ranks(self._comm, "rates", rates)
         rows = np.atleast_2d(shares_of(rates))
-        self._set_parameter(mu)
+        operator = self._operator_at(mu)
         self._projected.refuse_imbalance(rows)
-        self._asked += len(rows)
-        outputs, suspects = self._evaluate(rows)
-        if self._control and (suspects := self._comm.bcast(suspects)).any():
-            before = self._projected, self._control.estimator
-            self._control.enforce_on_queries(rows[suspects])
-            if before != (self._projected, self._control.estimator):
-                self._responses = None
-                outputs = self._evaluate(rows)[0]
-        self._last = self._of_thread.last = _Queries(self._projected, self._operator, rows)
+        outputs = self._answer(rows, operator)
+        self._last = self._of_thread.last = self._responses, rows
         return outputs if rates.ndim == 2 else outputs[0]
 
     @exclusive
     def prolong(self, query: int = 0) -> fem.Function:
-        """The fine solution of one query of the last `solve`, in this thread if it made one."""
+        """The fine solution of one query of the last `solve`, in this thread if it made one.
+
+        Args:
+            query: The row of ``rates``.
+
+        Returns:
+            A new function. In a closed domain it has zero mean.
+        """
         if self._last is None:
             raise RuntimeError("There is no solution yet. Call solve first.")
-        projected, operator, rows = getattr(self._of_thread, "last", self._last)
+        responses, rows = getattr(self._of_thread, "last", self._last)
         if whole_number("query", query, 0) >= len(rows):
             raise ValueError(f"query must be below {len(rows)}, not {query}.")
-        return self._fine.function(projected.fine_values(rows[query], operator), "u")
+        values = responses.projected.fine_values(rows[query], responses.operator)
+        return self._fine.function(values, "u")
 
     @exclusive
     @timed("reduce")
@@ -265,3 +222,16 @@ class CoarseModel(Unpicklable):
             f"{terms}loads: {projected.count - 1}, outputs: {projected.output_count})"
             + ("" if self._tol is None else f", tol = {self._tol:g}")
         )
+
+
+def _solver_for_model(problem: Problem, is_checked: bool) -> Solver:
+    """A new solver for the present coefficients, in the middle of any parameter's range."""
+    solver = posed(problem)[0]
+    if is_checked and not solver.offline.parametric:
+        return own_solver(problem)
+    operator = solver.operator.as_now()
+    operator = operator.with_weights(central(operator.training))
+    solver = Solver(solver.offline, operator, solver.options)
+    solver.coarse.insist = is_checked
+    solver.use(operator)
+    return solver

@@ -63,7 +63,7 @@ def plan_dual_correction(offline: Offline, loads: Loads, outputs: sparse.csc_arr
     is_point = is_local[loads.count :]
     duals = np.flatnonzero(is_point & ~is_load)
 
-    patches = np.count_nonzero(offline.layout.owners >= 0)
+    patches = int(np.count_nonzero(offline.layout.owners >= 0))
     if offline.parametric:
         if np.count_nonzero(is_point) > _FIELD_SHARE * fine.size:
             duals = duals[:0]

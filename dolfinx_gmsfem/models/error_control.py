@@ -12,8 +12,10 @@ from ..solvers.probes import SAFETY_FACTOR
 from ..space.offline import Offline, warn_if_beyond_precision
 from .dual_problems import Plan
 from .error_meter import GRAM_ROUNDING, ErrorMeter
+from .estimator_choice import EstimatorChoice
 from .local_responses import LocalResponses
 from .projected_system import ProjectedSystem
+from .responses import Check
 from .sparse_columns import dense_parts
 
 # A solution that fails is improved to this share of the tolerance, so that it passes again after
@@ -21,17 +23,22 @@ from .sparse_columns import dense_parts
 _GOAL = 0.5
 # The share of the goal that all patches together may leave out of the responses of one round.
 _LEFT_OUT = 0.25
-# The number of patches that a well is taken to reach, in sharing that out.
+# The patches that a well is taken to reach, in sharing that out: those at a vertex of a 3D grid.
 _PATCHES_OF_A_WELL = 8
+# A round gains a factor of ten or so, unless the space lacks modes for the operator.
 _MOST_ROUNDS = 30
 # With at most so many loads, mixtures that cancel are served beforehand, and not as they are asked.
 _FEW_LOADS = 16
+# More wells than this get only the responses that each needs, since the coarse matrix grows with
+# the square of the functions of a patch.
+_MANY_WELLS = 1000
 # So many residuals are dense at a time.
 _RESIDUALS_AT_ONCE = 32
 # So many samples of a `Box` in a row must need nothing more.
 _PATIENCE = 12
-# The relative error of a matrix entry as far as it adds up, and that of a coarse solve.
+# The relative error of a matrix entry, as far as it adds up: about half the unit roundoff.
 _MATRIX_ROUNDING = 5e-17
+# The backward error to which the coarse system is solved.
 _SOLVER_ROUNDING = 1e-11
 # A measured bound is at most this many times the error.
 _OVERSTATED = 4.0
@@ -42,7 +49,8 @@ class ErrorControl:
 
     All loads that fail are treated as one block, so a round of enrichment takes one projection and
     one coarse factorization, however many they are. A load with a small support first gets its
-    own local responses. Any other, and one that still fails, gets those of its residual.
+    own local responses. Any other, and one that still fails, gets those of its residual. The probes
+    say only which solutions fail, and play no part in what is added.
 
     Args:
         projected: The system in the space as it was built.
@@ -51,35 +59,33 @@ class ErrorControl:
 
     Attributes:
         projected: The system in the enriched space.
-        meter: What measures its solutions.
-        estimator: The estimator for the present operator, if there is one.
     """
 
     def __init__(self, projected: ProjectedSystem, tol: float, plan: Plan) -> None:
         self.projected = projected
-        self.meter = ErrorMeter(projected)
+        self._meter = ErrorMeter(projected)
         self._tol = tol
         self._plan = plan
         self._comm = projected.solver.comm
-        self._switch_to(projected.first)
+        self._operator = projected.first
+        # The weights for which the space holds the local responses of all wells, if any.
+        self._responded_at = np.empty(0)
+        self._choice = EstimatorChoice()
+        projected.solver.use(self._operator)
+        self._choice.choose(projected.solver)
 
     def use(self, operator: Operator) -> None:
         """Solve and measure for an operator from now on."""
         if operator is not self._operator:
-            self._switch_to(operator)
+            self.projected.solver.use(operator)
+            self._choice.choose(self.projected.solver)
+            self._operator = operator
 
-    def _switch_to(self, operator: Operator) -> None:
-        solver = self.projected.solver
-        solver.use(operator)
-        self._operator = operator
-        self.estimator = solver.estimator
-        # Only the probes of the space, for other weights than theirs, can overstate an error.
-        self._is_sharp = (
-            self.estimator is None
-            or not operator.is_as_built
-            or np.array_equal(operator.theta, operator.training.reference)
-            or self.estimator.probes is not solver.probes
-        )
+    @property
+    def check(self) -> Check | None:
+        """What measures queries for the present operator. None if it has no probes."""
+        estimator = self._choice.estimator
+        return None if estimator is None else Check(self._meter, estimator, self._tol)
 
     def train(self) -> None:
         """Enrich until each load keeps its tolerance, on samples of any parameter's range."""
@@ -109,22 +115,23 @@ class ErrorControl:
 
         A well in a channel needs none on its own, but its difference from a neighbour does.
         """
-        if self._plan.is_local.any():
+        if 0 < np.count_nonzero(self._plan.is_local) <= _MANY_WELLS:
             responses = LocalResponses(self.projected.solver)
             responses.add_loads(self.projected.loads, np.flatnonzero(self._plan.is_local))
             self._move_to(responses.enriched())
+            self._responded_at = self._operator.theta
 
     def _move_to(self, offline: Offline | None) -> None:
         """Project on a larger space, if there is one."""
         if offline is not None:
             self.projected = self.projected.on(self.projected.solver.on(offline))
-            self.meter = ErrorMeter(self.projected)
+            self._meter = ErrorMeter(self.projected)
 
     def enforce_on_loads(self) -> None:
         """Enrich until each load keeps its tolerance, for the present operator."""
         units = sparse.eye_array(self.projected.loads.count, format="csc")
-        is_new = not np.array_equal(self._operator.theta, self.projected.first.theta)
-        self._enforce(units, self._plan.tol, self._plan.is_local & is_new)
+        is_done = np.array_equal(self._operator.theta, self._responded_at)
+        self._enforce(units, self._plan.tol, self._plan.is_local & (not is_done))
         if 1 < self.projected.count <= _FEW_LOADS:
             self.enforce_on_queries(self._cancelling_mixtures())
 
@@ -134,7 +141,7 @@ class ErrorControl:
         They are eigenvectors of the Gram matrix of the solutions, so the probes play no part.
         """
         units = np.eye(self.projected.count)
-        gram = self.meter.gram(units, *self.projected.solve(units, self._operator))
+        gram = self._meter.gram(units, *self.projected.solve(units, self._operator))
         sizes = np.sqrt(np.maximum(gram.diagonal(), 0.0))
         scales = 1 / np.where(sizes > 0, sizes, np.inf)
         values, vectors = np.linalg.eigh(gram * scales * scales[:, None])
@@ -169,7 +176,7 @@ class ErrorControl:
                 return
             pending = pending[order]
             local = lacks_response[pending]
-            if not local.all() and self._take_own_probes():
+            if not local.all() and self._choice.sharpen(self.projected.solver):
                 continue
             limit = _GOAL * tol
             allowed = left_out * limit * np.maximum(sizes, errors)[order]
@@ -191,25 +198,18 @@ class ErrorControl:
                 left_out /= 2
         raise RuntimeError(f"Enrichment stalled at an error of {ratios.max():.2g}, above {tol:g}.")
 
-    def _take_own_probes(self) -> bool:
-        """Replace a bound through the coercivity by a sharp one. Return whether that happened."""
-        if self._is_sharp:
-            return False
-        self._is_sharp = True
-        own = self.projected.solver.own_estimator()
-        self.estimator = own or self.estimator
-        return own is not None
-
     def _measure(self, shares: np.ndarray | sparse.csc_array) -> tuple[np.ndarray, np.ndarray]:
         """A bound on the energy norm of the error of each mixture, and the norm of its solution."""
-        errors, sizes = [], []
+        estimator = self._choice.estimator
+        errors = []
+        sizes = []
         for part in dense_parts(shares):
             solved = self.projected.solve(part, self._operator)
-            if self.estimator is None:
-                sizes.append(np.sqrt(np.abs(self.meter.gram(part, *solved).diagonal())))
+            if estimator is None:
+                sizes.append(np.sqrt(np.abs(self._meter.gram(part, *solved).diagonal())))
                 errors.append(sizes[-1] * [self._error_by_iteration(x) for x in part.T])
             else:
-                measurement = self.meter.measure(self.estimator, part, *solved)
+                measurement = self._meter.measure(estimator, part, *solved)
                 sizes.append(measurement.sizes)
                 errors.append(measurement.errors)
         return np.concatenate(errors), np.concatenate(sizes)
@@ -217,7 +217,8 @@ class ErrorControl:
     def _error_by_iteration(self, shares: np.ndarray) -> float:
         """The relative error of one mixture where there are no probes, from solving for it."""
         load, boundary = self.projected.loads.data_of(shares)
-        return SAFETY_FACTOR * Query(self.projected.solver, load, boundary, True).estimate()
+        query = Query(self.projected.solver, load, boundary, levelled=True)
+        return SAFETY_FACTOR * query.estimate()
 
     def _add_residuals(
         self,

@@ -55,7 +55,13 @@ class Loads:
         )
 
 
-def read_loads(fine: FineNodes, loads: Any, fixed_dofs: np.ndarray, boundary: np.ndarray) -> Loads:
+def read_loads(
+    fine: FineNodes,
+    loads: Any,
+    fixed_dofs: np.ndarray,
+    boundary: np.ndarray,
+    entity_maps: Any = None,
+) -> Loads:
     """Check and assemble the argument ``loads``, with its present values. Collective.
 
     Args:
@@ -63,6 +69,7 @@ def read_loads(fine: FineNodes, loads: Any, fixed_dofs: np.ndarray, boundary: np
         loads: A ``PETSc.Mat``, or a list of linear forms, vectors, matrices and conditions.
         fixed_dofs: The owned Dirichlet dofs of the space.
         boundary: The problem's own values on those dofs, to detect a vector that was lifted.
+        entity_maps: The maps of any submeshes that the forms refer to.
 
     Raises:
         TypeError, ValueError: On every rank, with the name of the entry that is at fault.
@@ -79,7 +86,8 @@ def read_loads(fine: FineNodes, loads: Any, fixed_dofs: np.ndarray, boundary: np
         if isinstance(entry, PETSc.Mat):
             columns = _matrix_columns(fine, name, entry)
         else:
-            columns = _as_column(Load(fine, entry, name).values_beside(fixed_dofs, boundary))
+            load = Load(fine, entry, name, entity_maps=entity_maps)
+            columns = _as_column(load.values_beside(fixed_dofs, boundary))
         vectors.append(columns)
         values.append(sparse.csc_array((len(fixed_dofs), columns.shape[1])))
         is_condition += [False] * columns.shape[1]
@@ -90,8 +98,13 @@ def read_loads(fine: FineNodes, loads: Any, fixed_dofs: np.ndarray, boundary: np
     )
 
 
-def read_outputs(fine: FineNodes, outputs: Any) -> sparse.csc_array:
+def read_outputs(fine: FineNodes, outputs: Any, entity_maps: Any = None) -> sparse.csc_array:
     """Check and assemble the argument ``outputs``, with its present values. Collective.
+
+    Args:
+        fine: The nodes of the fine space.
+        outputs: A ``PETSc.Mat``, or a list of linear forms, vectors and matrices.
+        entity_maps: The maps of any submeshes that the forms refer to.
 
     Returns:
         The functionals, of shape (owned dofs, count), with their entries on Dirichlet dofs.
@@ -106,7 +119,7 @@ def read_outputs(fine: FineNodes, outputs: Any) -> sparse.csc_array:
         if isinstance(entry, PETSc.Mat):
             columns.append(_matrix_columns(fine, name, entry))
         else:
-            columns.append(_as_column(Load(fine, entry, name).values()))
+            columns.append(_as_column(Load(fine, entry, name, entity_maps=entity_maps).values()))
     return sparse.hstack(columns, format="csc")
 
 

@@ -1,4 +1,4 @@
-"""Checks of the arguments of a query, which both kinds of model share."""
+"""Checks of the arguments of a query, which the models share."""
 
 from typing import Any
 
@@ -8,7 +8,7 @@ from ..arguments import real_array
 
 
 def checked_rates(rates: Any, count: int) -> np.ndarray:
-    """A rate for each of so many loads, or rows of them."""
+    """The argument ``rates`` for ``count`` loads, of shape (count,) or (queries, count)."""
     wanted = f"rates must be finite numbers of shape ({count},) or (queries, {count})."
     values = real_array(rates, TypeError(wanted))
     finite = np.count_nonzero(np.isfinite(values)) == values.size
@@ -18,9 +18,10 @@ def checked_rates(rates: Any, count: int) -> np.ndarray:
 
 
 def shares_of(rates: np.ndarray) -> np.ndarray:
-    """The same after a 1, for the problem's own load."""
+    """The factors on all loads of each query: 1 on the problem's own, and then the rates."""
     shares = np.empty((*rates.shape[:-1], rates.shape[-1] + 1))
-    shares[..., 0], shares[..., 1:] = 1.0, rates
+    shares[..., 0] = 1.0
+    shares[..., 1:] = rates
     return shares
 
 

@@ -20,7 +20,7 @@ def dense_parts(
     """The columns of a dense or sparse matrix in order, as dense arrays of limited width."""
     for start in range(0, columns.shape[1], width):
         part = columns[:, start : start + width]
-        yield part.toarray() if sparse.issparse(part) else part
+        yield part if isinstance(part, np.ndarray) else part.toarray()
 
 
 def rows_on_halo(layout: Layout, columns: sparse.sparray) -> sparse.csr_array:

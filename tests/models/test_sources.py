@@ -7,11 +7,13 @@ from petsc4py import PETSc
 import numpy as np
 import pytest
 import ufl
-from cases import WORLD, assembled, channels, counted, dirichlet, gathered, square, to_scipy
+from cases import WORLD, assembled, channels, counted, dirichlet, family, gathered, square, to_scipy
+from cases import wells as wells_of
 from dolfinx import fem
 from surveys import KINDS, Survey, solved, values_of
 
 import dolfinx_gmsfem as gms
+from dolfinx_gmsfem.solvers.solver import Solver
 from dolfinx_gmsfem.space.basis import Basis
 
 serial = pytest.mark.serial
@@ -151,6 +153,21 @@ def test_a_changed_coefficient_is_followed(wells):
         assert worst_entry(old.solve(np.eye(30)), exact) < 0.01
     finally:
         values[:] = before
+
+
+@serial
+def test_a_wide_range_keeps_tol_and_reuses_its_probes(monkeypatch):
+    pair = family(20, 1e2, f=0.0, g=lambda x: 0 * x[0], where=sides)
+    space = pair.space(gms.Box(1e-4, 1e4), gms.Subdomains(4))
+    well = wells_of(pair.case, [(0.3, 0.6)], [1])[0]
+    model = gms.CoarseModel(pair.problem(space), [well])
+    new_probes = counted(monkeypatch, Solver, "own_estimator")
+    for r in np.geomspace(1e-4, 1e4, 9):
+        model.solve([1.0], r)
+        assert pair.error(model.prolong(), r, well) <= 0.01
+        made = len(new_probes)
+        model.solve([1.0], r * (1.1 if r < 1 else 0.9))
+        assert len(new_probes) == made
 
 
 @serial
