@@ -60,16 +60,6 @@ class ProjectedSystem:
         """The indices of the loads whose lift is not zero."""
         return self.loads.lifted
 
-    @property
-    def lift(self) -> np.ndarray:
-        """The lift of the problem's own boundary values."""
-        return self.lift_of(np.eye(self.count)[0])
-
-    @property
-    def offset(self) -> np.ndarray:
-        """The offset of the problem's own boundary values."""
-        return self.offset_of(np.eye(self.count)[0])
-
     def lift_of(self, shares: np.ndarray) -> np.ndarray:
         """The owned values of the lift of a mixture's boundary values."""
         return self.loads.lift_of(shares)
