@@ -1,7 +1,8 @@
 """Many parameters: the space for a Box, and the reduced model, beside plain and fine solvers.
 
 The weights run from 0.1 to 10. They are those of square blocks of the field, or of its transpose,
-which is added to it. Times are CPU seconds, and for queries and fine solves the best of three.
+which is added to it. With --terms signs, a wave that changes sign takes up to 90 % of the field.
+Times are CPU seconds, and for queries and fine solves the best of three.
 """
 
 import copy
@@ -10,6 +11,7 @@ import time
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
+from unittest import mock
 
 from mpi4py import MPI
 from petsc4py import PETSc
@@ -21,11 +23,14 @@ from dolfinx import fem
 from dolfinx.fem import petsc
 from measure import MUMPS, fine_solver, gamg, parser, peak_gib, prepare, say
 from problems import WORLD, Problem
+from scipy import sparse
 
 import dolfinx_gmsfem as gms
+from dolfinx_gmsfem.coarse.layout import Layout
+from dolfinx_gmsfem.models import projected_system
 from dolfinx_gmsfem.space.space import offline_of
 
-TERMS = {"fields": 0, "4": 2, "9": 3, "25": 5}
+TERMS = {"fields": 0, "4": 2, "9": 3, "25": 5, "signs": -1}
 
 
 def cpu(work: Callable[[], Any]) -> tuple[float, Any]:
@@ -51,6 +56,10 @@ class Family:
     @classmethod
     def create(cls, problem: Problem, side: int) -> "Family":
         values = problem.values
+        if side < 0:
+            y, x = np.indices(values.shape[-2:]) / values.shape[-1]
+            fields = np.array([values, values * np.sin(20 * x) * np.sin(14 * y)])
+            return cls(problem, fields, lambda r: (1, 0.9 * np.log10(r)), gms.Box(0.1, 10))
         if not side:
             return cls(problem, np.array([values, values.T]), lambda r: (1, r), gms.Box(0.1, 10))
         rows, columns = (np.arange(n) * side // n for n in values.shape[-2:])
@@ -74,13 +83,21 @@ class Family:
 class FreeDofs:
     """Stands in for a multiscale basis, so that the same search runs on fine solves."""
 
-    def __init__(self, fixed: np.ndarray) -> None:
-        self.comm, self.free = WORLD, ~fixed
+    def __init__(self, layout: Layout) -> None:
+        self.comm = WORLD
+        self.layout = layout
+        self.free = ~layout.fixed
         self.owned_size = int(self.free.sum())
         self.dim = WORLD.allreduce(self.owned_size)
 
     def restrict(self, fine: np.ndarray) -> np.ndarray:
         return fine[self.free]
+
+    def restrict_columns(self, on_halo: sparse.csr_array) -> sparse.csr_array:
+        add = self.layout.window.add
+        copies = add(np.ones(on_halo.shape[0]))
+        columns = [self.restrict(add(x.copy()) / copies) for x in on_halo.toarray().T]
+        return sparse.csr_array(np.column_stack(columns))
 
     def prolong(self, values: np.ndarray) -> np.ndarray:
         fine = np.zeros(len(self.free))
@@ -91,12 +108,14 @@ class FreeDofs:
 def fine_search(family: Family, space: gms.MultiscaleSpace) -> tuple[float, gms.ReducedModel]:
     """The seconds to assemble the terms and reduce the fine problem, and the model."""
     offline = copy.copy(offline_of(space))
-    offline.basis, matrices = FreeDofs(offline.layout.fixed), offline.decomposition.terms.matrices
+    offline.basis = FreeDofs(offline.layout)
+    matrices = offline.decomposition.terms.matrices
     rows = np.flatnonzero(offline.basis.free) + matrices[0].getOwnershipRange()[0]
     free = PETSc.IS().createGeneral(rows.astype(PETSc.IntType), comm=matrices[0].comm)
     offline.projections = [matrix.createSubMatrix(free, free) for matrix in matrices]
     problem = family.posed(gms.MultiscaleSpace(offline), petsc_options=MUMPS)
-    model = gms.CoarseModel(problem, outputs=[family.problem.L], check=False)
+    with mock.patch.object(projected_system, "restrict_columns", FreeDofs.restrict_columns):
+        model = gms.CoarseModel(problem, outputs=[family.problem.L], check=False)
     compiled = fem.form(family.forms)
     assembly = cpu(lambda: [petsc.assemble_matrix(form).assemble() for form in compiled])[0]
     search, reduced = cpu(lambda: model.reduce(family.box))
@@ -159,6 +178,8 @@ def queries(family: Family, solver: gms.ParametricProblem, build: float, tol: fl
         rival, other = fine_search(family, solver.space)
         say("  the same search on fine solves", f"{rival:.1f} s; {other.dim} functions")
         say("  that over reduce, and over all three", f"{rival / search:.1f}, {rival / total:.2f}")
+    checks = [(solver.solve(mu), solver.report.check)[1] for mu in mus[: args.checks]]
+    say("  checked solves with no local solve", f"{checks.count('screen')} of {len(checks)}")
     bound = max(reduced.error_bound(mu=mu) for mu in mus)
     say("  largest bound at unseen points", f"{bound / tol:.2f} tol")
     for label, solve, some in (
