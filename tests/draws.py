@@ -101,11 +101,12 @@ class Draw:
         return error, problem
 
 
-def draw(seed, subdomains=False):
+def draw(seed, subdomains=False, small=False):
     generator = np.random.default_rng(seed)
     choose = generator.choice
     gdim = 3 if generator.random() < 0.12 else 2
-    shape = tuple(generator.integers(*((24, 73) if gdim == 2 else (9, 15)), gdim).tolist())
+    cells = {2: (16, 37), 3: (6, 10)} if small else {2: (24, 73), 3: (9, 15)}
+    shape = tuple(generator.integers(*cells[gdim], gdim).tolist())
     if gdim == 2:
         cell = QUAD if generator.random() < 0.7 else mesh.CellType.triangle
         msh = mesh.create_unit_square(WORLD, *shape[::-1], cell)
@@ -146,7 +147,9 @@ def draw(seed, subdomains=False):
     options = {"tol": choose([0.2, 0.1, 0.03, 0.01]), "method": gms.Method(oversampling=layers)}
     if subdomains:
         # Many small pieces let a well reach only some of them.
-        pieces = gms.Subdomains(int(generator.integers(2, 60)), int(generator.integers(1, 5)))
+        pieces = gms.Subdomains(
+            int(generator.integers(2, 20 if small else 60)), int(generator.integers(1, 5))
+        )
         coarse, layers, options["method"] = choose([None, pieces]), "default", None
     label = (
         f"seed {seed}: {field.__name__} 1e{decades} on {shape}, {terms}, {kind} load, "

@@ -56,7 +56,10 @@ def outcome(problem, uh, case, stiffness, sharp, contrast, label, offset=0.0):
 
 def scalar(seed, changes=0):
     """Offsets, reaction and Robin terms; and then changes of the coefficient."""
-    drawn, generator = draw(seed, subdomains=seed % 2), np.random.default_rng([seed, 1])
+    drawn, generator = (
+        draw(seed, subdomains=seed % 2, small=seed % 10 > 0),
+        np.random.default_rng([seed, 1]),
+    )
     problem = drawn.case.problem(drawn.case.space(drawn.coarse, **drawn.options))
     (kappa,) = drawn.stiffness.coefficients()
     for change in range(changes + 1):

@@ -142,10 +142,6 @@ class Query:
         size = float(total(self.solver.comm, parts))
         return _MATRIX_ROUNDING * size / energy if energy > 0 else float(size > 0)
 
-    def is_screened(self, tol: float) -> bool:
-        """Whether the probes show that the present solution keeps a tolerance."""
-        return self.solver.estimator is not None and self.iteration().has_reached(tol)
-
     def estimate(self) -> float:
         """The relative energy error of the solution, from the two-level steps that remove it."""
         iteration = self.iteration()

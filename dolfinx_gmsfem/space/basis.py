@@ -24,7 +24,7 @@ from .tiles import Tiles
 def _product(
     images: np.ndarray, rows: np.ndarray, block: np.ndarray, on_subdomains: bool
 ) -> np.ndarray:
-    """One block of the coarse matrix: the energy products of two patches' functions.
+    """The energy products of two patches' functions, which are a block of the coarse matrix.
 
     Args:
         images: A times the functions of the first patch, on its dofs, and then a row of zeros.
@@ -120,31 +120,32 @@ class Basis:
         return RowWindow(self.comm, self.layout.fine.owned_size, self.layout.global_dofs)
 
     def _placed_blocks(self) -> Iterator[tuple[np.ndarray, np.ndarray, slice]]:
-        """For each of this rank's blocks: its halo dofs, its values, and its coarse unknowns."""
+        """For each of this rank's blocks: its rows in `_halo_rows`, its values and its unknowns."""
         start = 0
         for patch, block in zip(self.layout.patches, self.blocks, strict=True):
-            yield self.layout.dofs(patch.support), block.values, slice(start, start + block.size)
+            rows = self._halo_rows.positions.take(self.layout.dofs(patch.support))
+            yield rows, block.values, slice(start, start + block.size)
             start += block.size
 
     def prolong(self, coarse: np.ndarray) -> np.ndarray:
         """Multiply owned coarse coefficients, a vector or columns, by P."""
         if coarse.ndim == 1:
             return self._products.prolong(coarse)
-        on_halo = np.zeros((len(self.layout.global_dofs), coarse.shape[1]))
+        sums = np.zeros((self._halo_rows.size, coarse.shape[1]))
         with one_blas_thread():
-            for dofs, values, rows in self._placed_blocks():
-                on_halo[dofs] += values @ coarse[rows]
-        return self._halo_rows.add(on_halo)
+            for rows, values, unknowns in self._placed_blocks():
+                sums[rows] = sums.take(rows, axis=0) + values @ coarse[unknowns]
+        return self._halo_rows.summed(sums)
 
     def restrict(self, fine: np.ndarray) -> np.ndarray:
         """Multiply owned fine entries, a vector or columns, by the transpose of P."""
         if fine.ndim == 1:
             return self._products.restrict(fine)
-        on_halo = self._halo_rows.read(fine)
+        ghosted = self._halo_rows.with_ghosts(fine)
         coarse = np.empty((self.owned_size, fine.shape[1]))
         with one_blas_thread():
-            for dofs, values, rows in self._placed_blocks():
-                coarse[rows] = values.T @ on_halo.take(dofs, axis=0)
+            for rows, values, unknowns in self._placed_blocks():
+                coarse[unknowns] = values.T @ ghosted.take(rows, axis=0)
         return coarse
 
     def _with_neighbours(self) -> dict[int, tuple[np.ndarray, np.ndarray]]:

@@ -12,46 +12,53 @@ from ..parallel import exchange
 
 
 class RowWindow:
-    """Chosen rows of a distributed array, on this rank. Construction and methods are collective.
+    """Reaches chosen rows of a distributed array. Construction and methods are collective.
 
-    A PETSc scatter would move one column at a time, and so transpose the array twice.
+    The rows of other ranks are appended to this rank's own, as ghost rows, so one rank alone copies
+    nothing. A PETSc scatter would move one column at a time, and so transpose the array twice.
 
     Args:
         comm: The ranks.
         owned_size: The number of rows that this rank owns.
-        rows: The global indices of the chosen rows, with none twice.
+        rows: The global indices of the chosen rows.
+
+    Attributes:
+        positions: Where each chosen row stands in an array with ghost rows.
+        size: The number of rows of such an array.
     """
 
     def __init__(self, comm: MPI.Intracomm, owned_size: int, rows: np.ndarray) -> None:
         self._comm = comm
         self._owned_size = owned_size
-        self._size = len(rows)
         starts = offsets(np.array(comm.allgather(owned_size)))
-        owners = np.searchsorted(starts, rows, side="right") - 1
-        self._places = [np.flatnonzero(owners == rank) for rank in range(comm.size)]
-        wanted = [rows[places] - starts[rank] for rank, places in enumerate(self._places)]
-        self._asked = exchange(comm, wanted)
+        first, end = starts[comm.rank : comm.rank + 2].tolist()
+        self.positions = rows - first if first else rows
+        ghosts = rows[:0]
+        if comm.size > 1:
+            foreign = np.flatnonzero((rows < first) | (rows >= end))
+            ghosts, places = np.unique(rows[foreign], return_inverse=True)
+            self.positions = self.positions.copy()
+            self.positions[foreign] = owned_size + places
+        self.size = owned_size + len(ghosts)
+        self._splits = np.searchsorted(ghosts, starts[1:-1])
+        by_owner = zip(np.split(ghosts, self._splits), starts, strict=False)
+        self._asked = exchange(comm, [indices - start for indices, start in by_owner])
+
+    def with_ghosts(self, owned: np.ndarray) -> np.ndarray:
+        """This rank's rows, and then its ghost rows. It may be the given array itself."""
+        parts = exchange(self._comm, [owned.take(rows, axis=0) for rows in self._asked])
+        return owned if self.size == self._owned_size else np.vstack([owned, *parts])
+
+    def summed(self, ghosted: np.ndarray) -> np.ndarray:
+        """Add the ghost rows of an array to their owners, in place, and return the owned rows."""
+        parts = exchange(self._comm, np.split(ghosted[self._owned_size :], self._splits))
+        for rows, part in zip(self._asked, parts, strict=True):
+            ghosted[rows] += part
+        return ghosted[: self._owned_size]
 
     def read(self, owned: np.ndarray) -> np.ndarray:
         """The chosen rows, from each rank's owned rows."""
-        parts = exchange(self._comm, [owned.take(rows, axis=0) for rows in self._asked])
-        if self._comm.size == 1:
-            return parts[0]
-        chosen = np.empty((self._size, owned.shape[1]))
-        for places, part in zip(self._places, parts, strict=True):
-            chosen[places] = part
-        return chosen
-
-    def add(self, chosen: np.ndarray) -> np.ndarray:
-        """The owned rows of the sum, over all ranks, of values on their chosen rows."""
-        owned = np.zeros((self._owned_size, chosen.shape[1]))
-        if self._comm.size == 1:
-            owned[self._asked[0]] = chosen
-            return owned
-        parts = exchange(self._comm, [chosen.take(places, axis=0) for places in self._places])
-        for rows, part in zip(self._asked, parts, strict=True):
-            owned[rows] += part
-        return owned
+        return self.with_ghosts(owned).take(self.positions, axis=0)
 
 
 def multiply_columns(comm: MPI.Intracomm, matrix: PETSc.Mat, columns: np.ndarray) -> np.ndarray:
@@ -66,12 +73,6 @@ def multiply_columns(comm: MPI.Intracomm, matrix: PETSc.Mat, columns: np.ndarray
         The owned entries of the products, in the same shape.
     """
     pointers, indices, values = rows_of(matrix)
-    size = len(columns)
-    if comm.size > 1:
-        first, end = matrix.getOwnershipRange()
-        foreign = np.flatnonzero((indices < first) | (indices >= end))
-        ghosts, places = np.unique(indices[foreign], return_inverse=True)
-        indices = indices - first
-        indices[foreign] = size + places
-        columns = np.vstack([columns, RowWindow(comm, size, ghosts).read(columns)])
-    return sparse.csr_array((values, indices, pointers), shape=(size, len(columns))) @ columns
+    window = RowWindow(comm, len(columns), indices)
+    rows = sparse.csr_array((values, window.positions, pointers), (len(columns), window.size))
+    return rows @ window.with_ghosts(columns)

@@ -132,18 +132,21 @@ class SchwarzOperator:
         return self._regions_window.add(self._on_regions(residual, work))
 
     def _weighted_columns(self, residuals: np.ndarray) -> np.ndarray:
-        on_halo = self._halo_rows.read(residuals)
-        sums = np.zeros(on_halo.shape)
+        window = self._halo_rows
+        ghosted = window.with_ghosts(residuals)
+        sums = np.zeros(ghosted.shape)
         with shared_errors(self._layout.comm), one_blas_thread():
             for index in range(len(self._layout.patches)):
                 dofs, chi = self.region(index)
-                loads = on_halo.take(dofs, axis=0)
+                rows = window.positions.take(dofs)
+                loads = ghosted.take(rows, axis=0)
                 if loads.any():
                     support = np.flatnonzero(chi)
                     solutions = self.solve(index, loads).take(support, axis=0)
-                    sums[dofs[support]] += chi[support, None] * solutions
-        del on_halo
-        return self._halo_rows.add(sums)
+                    solutions *= chi[support, None]
+                    solutions += sums.take(rows[support], axis=0)
+                    sums[rows[support]] = solutions
+        return window.summed(sums)
 
     def weighted(self, residual: np.ndarray) -> np.ndarray:
         """Restricted additive Schwarz (RAS): the sum of chi times each patch's solution.
