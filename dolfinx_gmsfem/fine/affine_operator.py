@@ -110,15 +110,15 @@ class AffineOperator:
         fine: FineNodes,
         forms: Forms,
         sums: dict[str, np.ndarray],
-        before: "AffineOperator | CellFindings | None" = None,
+        before: "AffineOperator | None" = None,
         observe: CellObserver | None = None,
     ) -> None:
         self.fine = fine.as_now()
         self.forms = forms
         self.state = forms.state()
         self.change: LocalChange | None = None
-        previous = before if isinstance(before, AffineOperator) and before.forms is forms else None
-        findings = before if isinstance(before, CellFindings) else None
+        previous = before if before and before.forms is forms else None
+        findings = None
         if previous and len(forms.ufl) == 1 and previous.findings.semidefinite.all():
             findings = previous.findings
             if not previous.fine.has_moved():

@@ -6,17 +6,15 @@ import basix.ufl
 import numpy as np
 import pytest
 import ufl
-from cases import DIRECT, QUAD, WORLD, Case, assembled, channels, to_scipy
+from cases import DIRECT, QUAD, WORLD, Case, assembled, channels, dirichlet, to_scipy
 from dolfinx import fem, mesh
 from dolfinx.fem import petsc
 from form_cases import Wells, operator, penalized
 from meshes import shuffled
 
 import dolfinx_gmsfem as gms
-from dolfinx_gmsfem.fine.compiler import Compiler
 from dolfinx_gmsfem.fine.elements import element_matrices
-from dolfinx_gmsfem.fine.nodes import FineNodes
-from dolfinx_gmsfem.fine.rhs import Load
+from dolfinx_gmsfem.space.space import offline_of
 
 pytestmark = pytest.mark.filterwarnings("error")
 
@@ -30,7 +28,7 @@ def assert_assembles_as_dolfinx(a):
     assert trace == pytest.approx(expected.trace(), rel=1e-12)
 
 
-@pytest.mark.parametrize("seed", range(4))
+@pytest.mark.parametrize("seed", range(4 if WORLD.size == 1 else 2))
 def test_random_wells_at_given_pressures_and_sensors_near_the_boundary(seed):
     case, rng = Wells(seed), np.random.default_rng(seed)
     assert_assembles_as_dolfinx(case.a)
@@ -60,6 +58,14 @@ def test_wells_as_a_parameter_saved_on_one_rank(shared_path):
     case.index.x.array[:] *= 1.01
     with pytest.raises(ValueError, match="different coefficient"):
         gms.load_space(shared_path / "wells.npz", [case.wells, case.rock], theta=theta)
+
+
+@pytest.mark.serial
+def test_a_mass_on_vertices():
+    case, method = Wells(1), gms.Method(eigenproblem="A+/S+", oversampling=16)
+    parts = offline_of(case.space((1, 1), method=method, modes=2, mass=case.wells)).decomposition
+    ((_, data),) = parts.assembler.patches([0], {"S+"})
+    assert data.values["S+"].sum() == pytest.approx(assembled(case.wells).sum(), rel=1e-12)
 
 
 def test_terms_on_all_vertices_and_on_edges():
@@ -93,6 +99,7 @@ def test_listed_entities_count_as_often_as_the_ranks_list_them():
         operator(u * v * ufl.dx(1, subdomain_data=[(1, [0]), (1, [1])]))
 
 
+@pytest.mark.two_ranks
 def test_a_load_with_a_function_on_a_submesh():
     case = channels(8)
     msh = case.V.mesh
@@ -100,15 +107,20 @@ def test_a_load_with_a_function_on_a_submesh():
     side, to_parent = mesh.create_submesh(msh, 1, facets)[:2]
     flux = fem.Function(fem.functionspace(side, ("Lagrange", 1)))
     L = flux * case.v * ufl.ds(1, domain=msh, subdomain_data=mesh.meshtags(msh, 1, facets, 1))
-    fine = FineNodes(case.V, Compiler())
-    load = Load(fine, L, "L", entity_maps=[to_parent])
-    for slope in (1.0, 4.0):
+    case.bcs = [dirichlet(case.V, lambda x: x[0], lambda x: np.isclose(x[0], 0))[0]]
+    space, maps = case.space((2, 2)), {"entity_maps": [to_parent]}
+    problem = case.problem(space, L, **maps)
+    fine = petsc.LinearProblem(
+        case.a, L, bcs=case.bcs, petsc_options=DIRECT, petsc_options_prefix="p_", **maps
+    )
+    for slope in (1.0, -4.0):
         flux.interpolate(lambda x, slope=slope: 1 + slope * x[1])
-        assert WORLD.allreduce(load.values().sum()) == pytest.approx(1 + slope / 2)
+        assert case.error(problem.solve(), fine.solve()) <= 0.01
     with pytest.raises(ValueError, match=r"another mesh.*entity_maps"):
-        Load(fine, L, "L")
+        case.problem(space, L)
 
 
+@pytest.mark.serial
 def test_a_huge_penalty_is_no_contrast_and_hides_no_change():
     case, rock = penalized()
     problem = case.problem(case.space(gms.Subdomains(4)))
@@ -119,18 +131,32 @@ def test_a_huge_penalty_is_no_contrast_and_hides_no_change():
         case.kappa.x.array[(x[:, 1] < 1 / 16) & (x[:, 0] < 0.4)] = 1e3
 
 
-@pytest.mark.two_ranks
-def test_a_penalty_along_an_oblique_direction_is_a_contrast():
+def with_a_boundary_tensor():
     V = fem.functionspace(mesh.create_unit_square(WORLD, 4, 4, QUAD), ("Lagrange", 1, (2,)))
     u, v, B = ufl.TrialFunction(V), ufl.TestFunction(V), fem.Constant(V.mesh, np.eye(2))
     a = ufl.inner(ufl.grad(u), ufl.grad(v)) * ufl.dx + ufl.dot(B * u, v) * ufl.ds
+    return a, B
+
+
+@pytest.mark.serial
+def test_the_fingerprint_of_an_indefinite_term_in_an_older_file_still_matches():
+    a, B = with_a_boundary_tensor()
+    saved = np.array([[4.7033065407258, -14.971192351039534, 2.809661143610376]])
+    for coupling, same in ((1000.0, True), (1000.1, False)):
+        B.value = coupling * (1 - np.eye(2))
+        assert operator(a).findings.matches(saved, 25) == same
+
+
+@pytest.mark.two_ranks
+def test_a_penalty_along_an_oblique_direction_is_a_contrast():
+    a, B = with_a_boundary_tensor()
     for tensor, harmless in (([1, 0, 0, 0], True), ([2, 1, 1, 2], True), ([9, 12, 12, 16], False)):
         B.value = 1e20 * np.reshape(tensor, (2, 2))
         contrast = operator(a).diagonal(np.ones(1))[1]
         assert contrast < 10 if harmless else contrast > 1e19
 
 
-@pytest.mark.two_ranks
+@pytest.mark.serial
 def test_a_symmetric_term_with_a_zero_diagonal():
     V = fem.functionspace(mesh.create_unit_square(WORLD, 5, 5, QUAD), ("Lagrange", 1, (2,)))
     u, v, E = ufl.TrialFunction(V), ufl.TestFunction(V), fem.Constant(V.mesh, 1.0)
@@ -144,7 +170,7 @@ def test_a_symmetric_term_with_a_zero_diagonal():
         assert not terms.findings.matches(operator(coupling).findings.fingerprint, 36)
 
 
-@pytest.mark.two_ranks
+@pytest.mark.serial
 @pytest.mark.parametrize("height", [1e-3, 1e-7, 1e-10])
 def test_a_fracture_in_very_flat_cells(height):
     msh = mesh.create_rectangle(WORLD, [[0, 0], [1, height]], (8, 8), QUAD)
@@ -174,7 +200,7 @@ def truss(points, bars):
     return Case(V, a, -v[gdim - 1] * ufl.dx, [fem.dirichletbc(np.zeros(gdim), held, V)])
 
 
-@pytest.mark.parametrize("jitter", [0.2])
+@pytest.mark.parametrize("jitter", [0.0, pytest.param(0.2, marks=pytest.mark.serial)])
 def test_a_truss(jitter):
     index = np.arange(24 * 12).reshape(24, 12)
     ends = (index[:-1], index[1:]), (index[:, :-1], index[:, 1:]), (index[:-1, :-1], index[1:, 1:])

@@ -79,6 +79,7 @@ def test_changed_cells_are_checked_and_a_moved_mesh_is_assembled_whole():
     assert_same(updated(terms).matrices[0], assembled(case.a))
 
 
+@pytest.mark.serial
 def test_a_penalty_does_not_hide_a_change_from_the_bounds():
     case, _ = penalized()
     old = operator(case.a)

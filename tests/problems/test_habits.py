@@ -62,7 +62,7 @@ def test_a_problem_compiles_with_its_own_options(built, calls, tmp_path):
     ("options", "error", "cause"),
     [
         ({"kind": "nest"}, ValueError, "kind must be None: there is one field"),
-        ({"entity_maps": [object()]}, ValueError, "entity_maps must be None: .* one mesh"),
+        ({"entity_maps": [object()]}, TypeError, "entity_maps must be a list of the maps"),
         ({"P": object()}, ValueError, "P must be None: .*set_preconditioner"),
         ({"jit_options": "-O3"}, TypeError, "jit_options must be a dict"),
         ({"form_compiler_options": {"scalar_type": "float32"}}, ValueError, "float64"),
