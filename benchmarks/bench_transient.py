@@ -28,6 +28,9 @@ options.add_argument("--period", type=int, default=40, help="steps between chang
 options.add_argument("--later", type=int, default=5, help="schedules after the first")
 options.add_argument("--duration", type=float, default=0.1, help="in units of width^2 / kappa")
 options.add_argument("--ordering", choices=ORDERINGS, default="AMF", help="that of MUMPS")
+options.add_argument(
+    "--fine-steps", type=int, help="run only so many of the loop, and scale its time"
+)
 options.add_argument("--no-rivals", action="store_true", help="time our side alone")
 args = options.parse_args()
 threadpool_limits(1)
@@ -136,8 +139,9 @@ say("first run", f"{first:.2f} s: build {build:.2f}, model {set_up:.2f}, steps {
 say("  its basis and bound", f"{model.dim} functions, {model.error:.2%}")
 if not args.no_rivals:
     factor, solver = seconds(test.factorize)
-    loop, states = seconds(lambda: test.loop(solver, test.schedules[0]))
-    say("  true error", f"{test.error(model, states):.3%}")
+    loop, states = seconds(lambda: test.loop(solver, test.schedules[0][: args.fine_steps]))
+    loop *= args.steps / len(states)
+    say("  true error", f"{test.error(model, states):.3%}, at worst among the fine steps")
     say("DOLFINx's loop", f"{factor + loop:.2f} s: factor {factor:.2f}, steps {loop:.2f}")
     say("first run, over that loop", f"{first / (factor + loop):.2f}")
     usual = factor + loop + args.steps * test.assembly_of_a_step()

@@ -22,6 +22,9 @@ from .transient_run import Run, finished_run
 from .transient_step import INSTEAD, ImplicitEulerStep, reads
 from .transient_watch import WatchedData
 
+# Errors may grow by e to this power in a run, which costs the steps two or three digits.
+_LARGEST_EXPONENT = 5.0
+
 
 class TransientModel(Unpicklable):
     """Implicit Euler steps in a small global basis, for any schedule. Methods are collective.
@@ -243,4 +246,10 @@ def _schedule(rates: Any, count: int) -> np.ndarray:
 
 def _growth(excess: float, steps: int) -> float:
     """The factor on the error bound if each of some steps can amplify a state by 1 + excess."""
-    return math.sqrt(1 + excess * steps * math.exp(min(2 * excess * steps, 100.0)))
+    if excess * steps > _LARGEST_EXPONENT:
+        raise ValueError(
+            f"The mass term of L exceeds that of a by a share of {excess:.1g}, so errors can grow "
+            f"too far in {steps} steps. Give both the same coefficient and quadrature rule. "
+            + INSTEAD
+        )
+    return math.sqrt(1 + excess * steps * math.exp(2 * excess * steps))

@@ -210,7 +210,7 @@ class ImplicitEulerStep:
                     raise ValueError(
                         f"The step is not implicit Euler: the term of L with previous {fault} at "
                         f"{place}. Give both the same coefficient and quadrature rule, and leave "
-                        f"no explicit reaction or older state in L. {INSTEAD}"
+                        f"out older states and reactions that make the state grow. {INSTEAD}"
                     )
         if operator.null_space.count:
             raise ValueError(

@@ -220,6 +220,17 @@ def test_a_storage_that_quadrature_does_not_integrate_exactly():
     assert heat.error(model, rates) <= model.error <= 0.01
 
 
+@serial
+def test_slight_growth_is_bounded_or_refused():
+    heat = Heat(field(), dt=1e-3, held=False)
+    heat.L = fem.Constant(heat.V.mesh, 1 + 4e-4) * heat.L
+    model, rates = heat.model(POINTS), np.ones((300, 2))
+    model.solve(rates)
+    assert heat.error(model, rates) <= model.error <= 0.01
+    with pytest.raises(ValueError, match="errors can grow too far in 20000 steps"):
+        model.solve(20000)
+
+
 @pytest.mark.two_ranks
 def test_a_change_is_refused_and_a_new_model_follows_it():
     heat, rates = Heat(field()), np.ones((10, 3))
