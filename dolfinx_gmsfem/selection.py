@@ -14,9 +14,9 @@ LOOSEST_TOL = 0.25
 # Smooth loads and boundary-driven flow excite few of the modes that are left out. On the
 # benchmarks their Galerkin error is about a tenth of the local tolerance or less, so this
 # multiple of tol leaves the room that the safety factor of the error estimate needs.
-_SMOOTH_SLACK = 3.3
+_SMOOTH_SLACK = 2.8
 # With fewer modes that share grows, so the slack is halved at this tol. Fitted to small meshes.
-_HALF_SLACK_TOL = 0.125
+_HALF_SLACK_TOL = 0.2
 # A two-level step multiplies an error by about the local tolerance, and should by 0.2 at most.
 _LOOSEST_LOCAL_TOL = 0.15
 

@@ -22,6 +22,7 @@ OPTIONS = {
     "demo_parametric": "--coarse 5",
     "demo_preconditioner": "--cells 64",
     "demo_3d": "--cells 16",
+    "demo_composite": "--cells 18",
     "demo_perforated": "--holes 4",
     "demo_channels": "--cells 100 --study",
     "demo_elasticity": "--cells 40",

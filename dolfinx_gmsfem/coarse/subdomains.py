@@ -22,7 +22,7 @@ from .halo import Sharing
 # These sizes are tuned on the benchmarks, for the least offline time at a small dimension. Those
 # in dictionaries go by the dimension of the mesh.
 # The nodes along the side of a scalar subdomain of a large mesh.
-_USUAL_SIDE = {1: 2000, 2: 56, 3: 15.5}
+_USUAL_SIDE = {1: 2000, 2: 56, 3: 15}
 # The powers of the number of components, and below 3D of the degree too, that shorten that side.
 _COMPONENT_POWER_3D = 0.4
 _BAND_POWER = 0.25

@@ -38,6 +38,7 @@ class PatchData:
         points: The position of each node, shape (nodes, gdim).
         reach: For a subdomain, the sides of its support over the longest side of the domain.
         depth: For a subdomain, the layers from the overlap's middle to the artificial boundary.
+        degree: The polynomial degree of the element.
         connected_parts: The number of connected components, and the component of each dof.
         factors: By kind, the weights of the last factorization and that factorization. Patches
             on the same cells share this dictionary.
@@ -55,6 +56,7 @@ class PatchData:
     points: np.ndarray
     reach: np.ndarray | None
     depth: float
+    degree: int
     connected_parts: tuple[int, np.ndarray]
     factors: dict[str, tuple]
 
@@ -240,6 +242,7 @@ class Assembler:
             points=points,
             reach=sides / longest_side if layout.on_subdomains else None,
             depth=layout.depth,
+            degree=layout.fine.V.ufl_element().degree,
             connected_parts=connected_parts,
             factors=factors,
         )

@@ -12,8 +12,6 @@ from ..selection import Limits
 _DEPENDENT = 1e-7
 # Orthonormalization by the Gram matrix needs each function to keep this share of its energy.
 _WELL_CONDITIONED = 1e-5
-# The degrees of a constant load.
-CONSTANT = np.zeros((1, 1), dtype=np.int64)
 
 
 @dataclass
@@ -28,7 +26,6 @@ class Block:
         balance: The scale of a stiffness over a mass.
         small: For an online reduction, each term's local matrices in this basis, and under
             ``"kernel"`` the coordinates of the constants.
-        degrees: For each load that has source modes, its degree along each axis.
     """
 
     values: np.ndarray
@@ -37,7 +34,6 @@ class Block:
     kept: list[int]
     balance: float = 1.0
     small: dict[str, np.ndarray] = field(default_factory=dict)
-    degrees: np.ndarray = field(default_factory=lambda: CONSTANT)
 
     @property
     def size(self) -> int:

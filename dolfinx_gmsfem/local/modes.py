@@ -6,11 +6,11 @@ import numpy as np
 
 from ..selection import DEFAULT_EIGENPROBLEM, Limits
 from .assembly import PatchData
-from .block import CONSTANT, Block, orthonormalize
+from .block import Block, orthonormalize
 from .method import Method, sampler
 from .operators import LocalProblem
 from .snapshots import Snapshots
-from .sources import source_degrees
+from .sources import CONSTANT, source_degrees
 from .spectral import lowest_modes
 
 # The kept modes of all eigenproblems as columns on omega+, the computed eigenvalues of each
@@ -138,8 +138,5 @@ def build_block(data: PatchData, method: Method, limits: Limits) -> Block:
     if not carries_modes(data, method):
         return bare_block(problem, limits)
     modes, eigenvalues, kept = find_modes(problem, method, limits)
-    degrees = load_degrees(data, limits)
-    sources = source_functions(problem, method, degrees)
-    block = finish(problem, np.hstack([modes, sources]), eigenvalues, kept)
-    block.degrees = degrees
-    return block
+    sources = source_functions(problem, method, load_degrees(data, limits))
+    return finish(problem, np.hstack([modes, sources]), eigenvalues, kept)

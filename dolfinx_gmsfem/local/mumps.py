@@ -1,5 +1,6 @@
 """Sparse Cholesky factors of local matrices, by MUMPS through PETSc."""
 
+import contextlib
 import weakref
 from dataclasses import dataclass
 
@@ -19,10 +20,12 @@ _ALIVE: "weakref.WeakSet[SparseFactor]" = weakref.WeakSet()
 _CONTROLS = {
     7: 2,  # Approximate minimum fill. On a patch, METIS takes longer than it saves.
     8: 1,  # Scale to a unit diagonal, so that the least pivot tells a singular matrix.
-    14: 5,  # Little spare workspace, in percent: without pivoting, the analysis is exact.
     27: 128,  # Right-hand sides to solve for at once.
-    49: 1,  # Release the workspace after the factorization.
 }
+# The ICNTL that releases the workspace after the factorization. Older releases lack it.
+_COMPACT = 49
+# MUMPS's error codes for a failed allocation.
+_OUT_OF_MEMORY = (-5, -7, -13)
 # MUMPS's tree, permutations and scalings, from the resident memory of factors on 3D patches.
 _BYTES_PER_DOF = 100
 
@@ -69,10 +72,16 @@ class SparseFactor(Factor):
         factor = solver.getFactorMatrix()
         for number, value in _CONTROLS.items():
             factor.setMumpsIcntl(number, value)
+        with contextlib.suppress(PETSc.Error):
+            factor.setMumpsIcntl(_COMPACT, 1)
         solver.setUp()
         failed = solver.getFailedReason()
         solver.destroy()
         matrix.destroy()
+        if factor.getMumpsInfog(1) in _OUT_OF_MEMORY:
+            raise MemoryError(
+                f"There is no memory for the factor of a patch of {len(dofs):,} dofs."
+            )
         negative_pivots = factor.getMumpsInfog(12)
         # Old releases of MUMPS report zero here.
         least_pivot = factor.getMumpsRinfog(19)

@@ -26,6 +26,11 @@ _RATE_3D = 200
 # Fitted likewise: vector problems in 3D have more modes for each dof, by this power of the
 # number of components.
 _COMPONENT_POWER = 0.65
+# The snapshots of the first round over those modes. Where the second round is extrapolated, too
+# few cost less than too many. Fitted to tetrahedra: a higher degree has fewer modes for each dof.
+_SURPLUS = 1.5
+_SURPLUS_BEFORE_EXTRAPOLATION = 1.1
+_DEGREE_POWER = 0.4
 
 
 def _in_fours(count: float) -> int:
@@ -60,7 +65,11 @@ def first_round_on_subdomain(problem: LocalProblem, limit: ModeLimit) -> int:
         share = rate / _RATE_2D
     else:
         share = rate**2 / _RATE_3D * data.block_size**_COMPONENT_POWER
-    return _in_fours(1.5 * share * len(problem.artificial) + 6 * data.block_size)
+    if limit.load_tol is None:
+        surplus = _SURPLUS
+    else:
+        surplus = _SURPLUS_BEFORE_EXTRAPOLATION / data.degree**_DEGREE_POWER
+    return _in_fours(surplus * share * len(problem.artificial) + 6 * data.block_size)
 
 
 def _spare_wanted(kept: int, limit: ModeLimit) -> int:

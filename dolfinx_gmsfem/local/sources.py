@@ -14,6 +14,8 @@ _MOST = 36
 _LARGE_VOLUME = 0.12
 _MOST_ON_LARGE_PATCH = 90
 _HIGHEST_DEGREE = 7
+# The degrees of a constant load.
+CONSTANT = np.zeros((1, 1), dtype=np.int64)
 
 
 @functools.cache

@@ -26,6 +26,7 @@ from dolfinx import fem, mesh
 from dolfinx.fem import petsc
 
 import dolfinx_gmsfem as gms
+from dolfinx_gmsfem.selection import local_tolerance
 from dolfinx_gmsfem.space.space import offline_of
 
 serial = pytest.mark.serial
@@ -127,7 +128,7 @@ def test_chi_falls_linearly_over_the_overlap(overlap):
 
 
 @serial
-def test_pieces_are_compact_in_space_and_follow_the_element():
+def test_subdomains_are_compact_in_space_and_follow_the_element():
     msh = mesh.create_box(WORLD, [[0, 0, 0], [240, 240, 24]], [12, 24, 12], HEX)
     space = diffusion(msh, 1.0).space(gms.Subdomains(9), modes=3)
     assert np.unique(space.vertices.round(), axis=0).tolist() == [
@@ -160,6 +161,36 @@ def test_the_galerkin_solution_keeps_tol_for_smooth_loads(tol):
         assert case.error(problem.solve(check=False), reference := case.fine(L)) <= tol
         assert case.error(problem.solve(), reference) <= tol
         assert problem.report.check == "screen" or waves.value[0] > 1
+
+
+@serial
+@pytest.mark.parametrize("name", ["curved", "tetrahedra", "slit"])
+def test_a_parent_mesh_of_halo_cells_gives_the_same_matrices(name, monkeypatch):
+    case = IN_SERIAL[name]()
+    assembler = offline_of(case.space(gms.Subdomains(2), modes=1)).decomposition.assembler
+    values = []
+    for share in (0.0, 2.0):
+        monkeypatch.setattr("dolfinx_gmsfem.local.assembly._SMALL_SHARE", share)
+        values += [data.values["A+"] for _, data in assembler.patches([1], {"A+"})]
+    assert np.abs(values[1] - values[0]).max() <= 1e-13 * np.abs(values[0]).max()
+
+
+@serial
+@pytest.mark.parametrize("tol", [0.2, 0.01])
+def test_a_two_level_step_contracts_the_worst_error(tol):
+    case = channels(32, 1e6)
+    space = case.space(None, tol=tol)
+    schwarz = offline_of(space).decomposition.schwarz
+    free = ~offline_of(space).layout.fixed
+    A, P = assembled(case.a).toarray(), to_scipy(space.prolongation).toarray()
+    left = (np.eye(len(A)) - schwarz.weighted(A * free[:, None]))[:, free]
+    left -= P @ np.linalg.solve(P.T @ A @ P, P.T @ A @ left)
+    root = np.linalg.cholesky(A[np.ix_(free, free)]).T
+    assert (
+        0.2 * local_tolerance(tol)
+        < np.linalg.norm(root @ left[free] @ np.linalg.inv(root), 2)
+        <= 0.2
+    )
 
 
 def test_the_prolongation_and_the_coarse_space(built):
@@ -230,7 +261,7 @@ def test_bad_subdomains():
 
 
 @pytest.mark.parametrize("count", [1, 1000])
-def test_one_piece_and_more_pieces_than_cells(count):
+def test_one_subdomain_and_more_subdomains_than_cells(count):
     case = square(KAPPA[:6, :6])
     space = case.space(gms.Subdomains(count, 1), tol=0.1)
     assert len(space.vertices) <= min(count, 36)
@@ -261,7 +292,7 @@ def test_version_2_files_open():
 
 @serial
 @pytest.mark.parametrize("gdim", [2, 3])
-def test_pictures_show_the_pieces(built, gdim, tmp_path):
+def test_pictures_show_the_subdomains(built, gdim, tmp_path):
     space = built[1] if gdim == 2 else solid(HEX, 12).space(None, tol=0.2)
     plotter = gms.plot.mode_counts(space, path=tmp_path / "counts.png")
     gms.plot.basis_function(space, space.vertices[1], 1, path=tmp_path / "mode.png")
@@ -269,7 +300,7 @@ def test_pictures_show_the_pieces(built, gdim, tmp_path):
     plotter.close()
 
 
-def test_one_sweep_serves_a_load_that_the_modes_miss_wholly():
+def test_one_step_serves_a_load_that_the_modes_miss_wholly():
     case = channels(48, 1e6, g=lambda x: 0 * x[0])
     case.L = gms.fields.on_mesh(case.V.mesh, np.random.default_rng(0).normal(size=(48, 48)))
     case.L = case.L * case.v.dx(0) * ufl.dx
