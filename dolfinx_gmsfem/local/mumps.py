@@ -13,8 +13,8 @@ from scipy import sparse
 from ..fine.matrices import from_rows
 from .factor import NULL_PIVOT, Factor
 
-# Each MUMPS instance holds an MPI communicator. MPICH has 2,048, and most are left to the user.
-_MOST_ALIVE = 768
+# Each MUMPS instance holds five MPI communicators. MPICH has 2,048, and half are left to the user.
+_MOST_ALIVE = 200
 _ALIVE: "weakref.WeakSet[SparseFactor]" = weakref.WeakSet()
 # MUMPS's ICNTL parameters, by number.
 _CONTROLS = {
