@@ -27,7 +27,7 @@ options.add_argument("--wells", type=int, default=4)
 options.add_argument("--period", type=int, default=40, help="steps between changes of the rates")
 options.add_argument("--later", type=int, default=5, help="schedules after the first")
 options.add_argument("--duration", type=float, default=0.1, help="in units of width^2 / kappa")
-options.add_argument("--ordering", choices=ORDERINGS, default="AMF", help="that of MUMPS")
+options.add_argument("--ordering", choices=ORDERINGS, default="PORD", help="that of MUMPS")
 options.add_argument(
     "--fine-steps", type=int, help="run only so many of the loop, and scale its time"
 )

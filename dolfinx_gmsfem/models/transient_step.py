@@ -192,16 +192,17 @@ class ImplicitEulerStep:
         diagonal = diagonal_of(operator.matrix)
         mass = diagonal_of(self.mass)
         reaction = diagonal - diagonal_of(terms.stiffness_matrices[0])
-        excess = np.maximum(mass - reaction - _ROUNDING * diagonal, 0.0)
+        excess = _share_above(mass, reaction + _ROUNDING * diagonal)
         if fine.block_size == 1 and fine.V.ufl_element().degree == 1:
             # A lumped mass term in a has a larger diagonal than its equal in L, but the same sums.
             ones = np.ones(fine.owned_size)
             sums = multiply(self.mass, ones)
-            excess = np.maximum(excess, sums - terms.reaction(theta, ones) - _ROUNDING * abs(sums))
+            allowed = terms.reaction(theta, ones) + _ROUNDING * diagonal
+            excess = np.maximum(excess, _share_above(sums, allowed))
         excess[fixed_dofs] = 0.0
         faults = {
             "is negative": mass < -_ROUNDING * diagonal,
-            "is larger than the mass term of a": excess > _LARGEST_EXCESS * np.abs(mass),
+            "is larger than the mass term of a": excess > _LARGEST_EXCESS,
         }
         with shared_errors(fine.comm):
             for fault, marked in faults.items():
@@ -217,7 +218,12 @@ class ImplicitEulerStep:
                 "A part of the mesh has neither storage nor a boundary condition, so the step does "
                 "not determine its level. Give it one of them."
             )
-        return self._largest(excess / np.where(mass > 0, mass, np.inf))
+        return self._largest(excess)
+
+
+def _share_above(values: np.ndarray, limits: np.ndarray) -> np.ndarray:
+    """The share of each positive value that lies above its limit, and zero elsewhere."""
+    return np.maximum(values - limits, 0.0) / np.where(values > 0, values, np.inf)
 
 
 def _is_same(first: fem.Function, second: fem.Function) -> bool:

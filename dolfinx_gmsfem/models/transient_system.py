@@ -143,5 +143,7 @@ class Trajectory:
 
     def chosen(self, indices: np.ndarray) -> "Trajectory":
         """The steps with some indices, of which the first is the lowest."""
-        arrays = (rows[indices] for rows in (self.shares, self.before, self.after))
-        return Trajectory(*arrays, from_start=self.from_start and indices[0] == 0)
+        from_start = self.from_start and indices[0] == 0
+        return Trajectory(
+            self.shares[indices], self.before[indices], self.after[indices], from_start
+        )
