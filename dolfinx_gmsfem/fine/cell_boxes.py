@@ -107,13 +107,15 @@ class CellBoxes:
         radii = np.full(len(points), radius)
         for start in range(0, len(points), _POINTS_IN_A_BATCH):
             which = np.arange(start, min(start + _POINTS_IN_A_BATCH, len(points)))
-            boxes = np.zeros_like(which)
+            boxes: np.ndarray = np.zeros_like(which)
             for all_lower, all_upper in levels:
                 children = (2 * boxes[:, None] + [0, 1]).ravel()
                 exists = children < len(all_lower)
                 which = which.repeat(2)[exists]
                 boxes = children[exists]
-                lower, upper, x = all_lower[boxes], all_upper[boxes], points[which]
+                lower = all_lower[boxes]
+                upper = all_upper[boxes]
+                x = points[which]
                 # A box holds a cell, so the nearest cell is no further than its far corner.
                 far_corners = np.linalg.norm(np.maximum(x - lower, upper - x), axis=1)
                 np.minimum.at(radii, which, far_corners)

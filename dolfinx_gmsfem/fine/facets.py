@@ -45,7 +45,7 @@ class _Domain:
 
 
 def _broken_element(V: fem.FunctionSpace) -> basix.ufl._ElementBase:
-    """The same shape functions with no continuity, which keeps the two sides of a term apart."""
+    """A space's element without continuity, which keeps the two sides of a dS term apart."""
     scalar = V.element.basix_element
     return basix.ufl.element(
         scalar.family,

@@ -61,7 +61,8 @@ def _least_squares(columns: np.ndarray, targets: np.ndarray) -> np.ndarray:
     Returns:
         The solutions, of shape (problems, unknowns), with zero for a column that vanishes.
     """
-    first, others = columns[0], columns[1:]
+    first = columns[0]
+    others = columns[1:]
     dual = first / np.maximum(np.einsum("px,px->p", first, first), np.finfo(float).tiny)[:, None]
     along = np.einsum("px,px->p", dual, targets)
     if not len(others):

@@ -27,7 +27,7 @@ def space(case):
 
 
 def assert_matrices_are_those_of_dolfinx(case, space, a=None):
-    """The global matrix, and each patch's rows off its cut."""
+    """The global matrix, and each patch's rows off its artificial boundary."""
     decomposition, expected = offline_of(space).decomposition, assembled(a or case.a)
     bound, layout = 1e-13 * abs(expected).max(), decomposition.layout
     assert abs(to_scipy(decomposition.terms.matrices[0]) - expected).max() <= bound
