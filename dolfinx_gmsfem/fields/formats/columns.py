@@ -25,8 +25,9 @@ _QUANTITY = re.compile(
     r"|(dept|tvd|z(?![a-z]))|(conduct)|(densit|rho)|(facies)|(satur|sw(?![a-z]))|(ntg)|(press))",
     re.IGNORECASE,
 )
-# A word that shows a line to be a title: a number, or a small word of English.
-_TITLE_WORD = re.compile(r"[\d.]+|of|in|the|for|on|at|from|with|and|by", re.IGNORECASE)
+# Words that show a line to be a title: numbers and small words, and those for a whole field.
+_SMALL_WORD = re.compile(r"[\d.]+|of|in|the|for|on|at|from|with|and|by", re.IGNORECASE)
+_TITLE_WORD = re.compile(_SMALL_WORD.pattern + "|field|map|data|model|grid|values", re.IGNORECASE)
 _UNIT = re.compile(r"\s*(\(.*?\)|\[.*?\])")
 # What may separate names, in the order in which it is tried.
 _SEPARATORS = (r"\s*[,;|\t]\s*", r"\s{2,}", r"\s+")
@@ -70,18 +71,22 @@ def _choose_column(table: Table, height: int, header: str, request: Request) -> 
         header: The text above the rows, with its comments.
         request: The user's arguments.
     """
-    heading = _heading(table, header)
+    width = len(table.rows[0].cells)
+    size = math.prod(request.shape) if request.shape else None
+    lines = header.rstrip().split("\n")
+    if width > 2 and size != width * height:
+        # The last line may be a comment, as `numpy.savetxt` writes its header.
+        refuse_points(_split_names(lines[-1], width), len(lines))
+    heading = _heading(table, lines)
     if heading is None:
         return None
     line, names = heading
-    width = len(table.rows[0].cells)
-    size = math.prod(request.shape) if request.shape else None
     is_comment = table.heading is None
     if len(names) != width:
         if size in (None, height):
             _refuse_unmatched_names(heading, width)
         return None
-    if not is_comment or (width > 2 and size != width * height):
+    if not is_comment:
         refuse_points(names, line)
     known = [canonical(name) for name in names]
     if request.keyword and canonical(request.keyword) in known and not (is_comment and width == 1):
@@ -145,14 +150,13 @@ def _refuse_unmatched_names(heading: Row, width: int) -> None:
         )
 
 
-def _heading(table: Table, header: str) -> Row | None:
-    """Return the line above the data that may name the columns.
+def _heading(table: Table, lines: list[str]) -> Row | None:
+    """Return the one of the lines above the data that may name the columns.
 
-    That is the last line that names quantities, one for each column. Failing that, it is the last
+    It is the last line that names quantities, one for each column. Failing that, it is the last
     title line, or the last comment, where `numpy.savetxt` writes its header.
     """
     width = len(table.rows[0].cells)
-    lines = header.rstrip().split("\n")
     last_line = table.heading.line if table.heading else len(lines)
     is_split = table.heading and table.delimiter and len(table.heading.cells) == width
     fallback = table.heading
@@ -183,7 +187,8 @@ def _split_names(text: str, width: int) -> list[str]:
 
 def _name_quantities(words: list[str]) -> bool:
     """Tell whether words mention at least two measured quantities, and do not form a title."""
-    return _count_quantities(words) >= 2 and not any(map(_TITLE_WORD.fullmatch, words))
+    # Two quantities and a column such as "Field" are names, but "Porosity and permeability" is not.
+    return _count_quantities(words) >= 2 and not any(map(_SMALL_WORD.fullmatch, words))
 
 
 def _count_quantities(names: list[str]) -> int:

@@ -64,6 +64,7 @@ def test_a_column_is_chosen_or_the_names_are_reported(path, text, keyword):
         ("Core depth Helium porosity Air perm\n" + SPACED, None, "seem to name columns"),
         ("Depth,Poro,Perm,Note\n" + CSV, None, "seem to name columns, but the rows have 3"),
         (SAMPLE, (2, 6), "names columns"),
+        ("My wells\n# x y k\n" + SPACED, None, "list of points"),
         ("X_UTME,Y_UTMN,perm\n" + CSV, None, "list of points"),
         ("456123.5 6712345 12\n456223.5 6712145 30\n457123.5 6712349 2\n", None, "list of points"),
     ],
@@ -89,3 +90,6 @@ def test_columns_that_cannot_be_chosen(path, text, shape, message):
 def test_labels_of_a_grid_and_titles_are_no_names(path, top):
     path.write_text(f"{top}\n{CSV}")
     assert_array_equal(fields.read(path), TABLE)
+    if "," not in top:
+        path.write_text(f"{top}\n{SPACED}")
+        assert_array_equal(fields.read(path), TABLE)
