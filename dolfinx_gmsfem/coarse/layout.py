@@ -23,7 +23,7 @@ _FREE_OVERLAP_COUNT = 8
 # Subdomains with more than one layer of oversampling keep modes for tol over this number, so that
 # one two-level step serves any load.
 _SUBDOMAIN_MARGIN = 1.2
-# On a subdomain of tetrahedra with more nodes, MUMPS beat the band in our timings.
+# On a subdomain of tetrahedra with more nodes, a multifrontal factor beat the band in our timings.
 _MOST_BANDED_TETRAHEDRAL = 3000
 
 

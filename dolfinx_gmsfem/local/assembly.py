@@ -172,7 +172,8 @@ class Assembler:
             # The cells of omega come first, so their positions are those in omega+.
             inner, rows = self._mesh_assembler(parent, cells[shape.inner], shape.cells[shape.inner])
             regions.append(_Region("", inner, rows, np.searchsorted(outer.keys, inner.keys)))
-        pattern = Pattern(outer.pattern.indptr, outer.pattern.indices)
+        points = self._layout.nodes["points"].take(patches[group[0]].nodes, axis=0)
+        pattern = Pattern(outer.pattern.indptr, outer.pattern.indices, points)
         graph = pattern.matrix(np.ones(len(pattern.columns)))
         connected_parts = csgraph.connected_components(graph, directed=False)
 

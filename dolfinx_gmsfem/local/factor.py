@@ -57,12 +57,17 @@ class Factor(abc.ABC):
         outside = len(self.dofs)
         size = max(x.max(initial=0) for x in (sources, dofs, self.dofs)) + 1
         row_of_dof = np.full(size, outside)
-        row_of_dof[self.dofs] = np.arange(outside)
+        row_of_dof[self._work_dofs] = np.arange(outside)
         rows = np.zeros((self._work_rows, loads.shape[1]))
         rows[row_of_dof.take(sources)] = loads
         rows[outside] = 0.0
         self._solve_in_place(rows)
         return rows.take(row_of_dof.take(dofs), axis=0)
+
+    @property
+    def _work_dofs(self) -> np.ndarray:
+        """The dof of each row in `_solve_in_place`."""
+        return self.dofs
 
     @property
     def _work_rows(self) -> int:
@@ -213,7 +218,7 @@ class BandFactor(Factor):
 
 @dataclass(eq=False)
 class GeneralFactor(Factor):
-    """An LU factorization by SuperLU, which needs no symmetry and holds no MPI communicator."""
+    """An LU factorization by SuperLU, for a matrix that is not symmetric."""
 
     factors: SuperLU
 
@@ -222,13 +227,6 @@ class GeneralFactor(Factor):
         """Return the factors of a whole matrix. A tiny shift makes a pure Neumann one regular."""
         shifted = matrix + sparse.diags_array(1e-14 * matrix.diagonal())
         return cls(np.arange(matrix.shape[0]), splu(shifted.tocsc(), "MMD_AT_PLUS_A"))
-
-    @classmethod
-    def create_definite(cls, dofs: np.ndarray, matrix: sparse.csr_array) -> "GeneralFactor":
-        """Return the factors of a positive definite matrix on some dofs, without pivoting."""
-        options = {"SymmetricMode": True}
-        factors = splu(matrix.tocsc(), "MMD_AT_PLUS_A", diag_pivot_thresh=0.0, options=options)
-        return cls(dofs, factors)
 
     @property
     def nbytes(self) -> int:

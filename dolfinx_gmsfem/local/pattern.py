@@ -2,20 +2,21 @@
 
 import functools
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
 
-from ..arrays import offsets
-from .factor import BandFactor, Factor, GeneralFactor
-from .mumps import SparseFactor, has_spare_communicator
+from .dissection import nested_dissection
+from .factor import BandFactor, Factor
+from .multifrontal import Front, MultifrontalFactor, count_entries, find_fronts
 
-# Entries of a banded factor, 120 MB, beyond which MUMPS is always used.
+# Entries of a banded factor, 120 MB, beyond which a multifrontal one is always used.
 _LARGEST_BAND = 1.5e7
-# Up to this width a band beat MUMPS on the patches that we timed, so the fill is not measured.
+# Up to this width a band won on the patches that we timed, so the fill is not measured.
 _NARROW_BAND = 340
-# A band does its work in larger dense blocks. On patches of 3D meshes it was as fast as MUMPS
-# with about this many times the entries.
+# A band does its work in fewer and larger calls. On patches of hexahedra it was as fast as a
+# multifrontal factor with about this many times the entries.
 _BAND_ADVANTAGE = 1.8
 # Multiples of the diagonal that are added, in turn, until a singular matrix has a factor.
 _SHIFTS = (0.0, 1e-14, 1e-13, 1e-12, 1e-10, 1e-8)
@@ -23,9 +24,23 @@ _SHIFTS = (0.0, 1e-14, 1e-13, 1e-12, 1e-10, 1e-8)
 _MOST_TRIANGLES = 16
 
 
+class _Elimination(NamedTuple):
+    """The symbolic multifrontal factorization of a submatrix.
+
+    Attributes:
+        order: The rows of the submatrix, in the order of elimination.
+        upper: Its upper triangle in that order. The values are the indices of the entries.
+        fronts: The structure of the factor.
+    """
+
+    order: np.ndarray
+    upper: sparse.csr_array
+    fronts: list[Front]
+
+
 @dataclass
 class _Triangle:
-    """The structure of the upper triangle of a principal submatrix, row by row.
+    """The structure of the upper triangle of a principal submatrix.
 
     Attributes:
         dofs: The rows and columns of the submatrix in the whole matrix.
@@ -33,7 +48,7 @@ class _Triangle:
         rows: For each entry, its row in the submatrix.
         columns: For each entry, its column in the submatrix.
         width: The number of diagonals that hold entries, with the main one.
-        fill: The entries of its sparse Cholesky factor, once that has been made.
+        elimination: The symbolic multifrontal factorization, once it has been needed.
     """
 
     dofs: np.ndarray
@@ -41,49 +56,64 @@ class _Triangle:
     rows: np.ndarray
     columns: np.ndarray
     width: int
-    fill: int | None = None
+    elimination: _Elimination | None = None
 
     @functools.cached_property
     def band_places(self) -> np.ndarray:
         """The flat index of each entry in LAPACK's band storage."""
         return self.rows.astype(np.intp) * (self.width - 1) + self.columns
 
-    def suits_band(self, prefer_band: bool) -> bool:
-        """Return whether a band is the faster factorization, as far as is known."""
-        entries = self.width * len(self.dofs)
-        if entries > _LARGEST_BAND:
-            return False
-        if prefer_band or self.width <= _NARROW_BAND:
-            return True
-        return self.fill is not None and entries <= _BAND_ADVANTAGE * self.fill
+    def analyse(self, supernodes: np.ndarray) -> _Elimination:
+        """Return the symbolic factorization, given the supernode of each dof of the patch."""
+        if self.elimination is None:
+            size = len(self.dofs)
+            labels = supernodes.take(self.dofs)
+            order = np.argsort(labels, kind="stable")
+            position = np.empty(size, dtype=np.int32)
+            position[order] = np.arange(size)
+            ends = position.take(self.rows), position.take(self.columns)
+            places = np.minimum(*ends), np.maximum(*ends)
+            upper = sparse.csr_array((np.arange(len(self.rows)), places), shape=(size, size))
+            starts = np.flatnonzero(np.diff(labels.take(order), prepend=-1, append=-1))
+            self.elimination = _Elimination(order, upper, find_fronts(upper, starts))
+        return self.elimination
 
-    def sparse_factor(self, entries: np.ndarray, shift: float) -> Factor | None:
-        """Return a sparse factor with the diagonal shifted, or None if that is not definite."""
-        size = len(self.dofs)
-        entries = np.where(self.rows == self.columns, entries * (1 + shift), entries)
-        pointers = offsets(np.bincount(self.rows, minlength=size))
-        upper = sparse.csr_array((entries, self.columns.copy(), pointers), shape=(size, size))
-        upper.sort_indices()
-        factor = SparseFactor.create(self.dofs, upper)
-        if factor is None:
-            return None
-        self.fill = factor.fill
-        if has_spare_communicator():
-            return factor
-        return GeneralFactor.create_definite(self.dofs, upper + sparse.triu(upper, 1).T)
+    def multifrontal(
+        self, elimination: _Elimination, entries: np.ndarray, shift: float
+    ) -> Factor | None:
+        """Return the factor with the diagonal shifted, or None if that matrix is not definite.
+
+        Args:
+            elimination: The result of `analyse`.
+            entries: The values of the triangle.
+            shift: The multiple of the diagonal to add.
+        """
+        order, upper, fronts = elimination
+        if shift:
+            entries = np.where(self.rows == self.columns, entries * (1 + shift), entries)
+        structure = entries.take(upper.data), upper.indices, upper.indptr
+        matrix = sparse.csr_array(structure, shape=upper.shape)
+        return MultifrontalFactor.create(self.dofs, order, fronts, matrix)
 
 
 class Pattern:
     """The structure of a square CSR matrix, whose values come as a separate array.
 
-    Attributes:
+    Args:
         pointers: Where each row's entries start, and where the last row's end.
-        rows: The row of each entry.
         columns: The column of each entry.
+        points: The position of each row, or of each node of equally many consecutive rows, shape
+            (count, gdim). Without them, a wide matrix gets a larger factor.
+
+    Attributes:
+        rows: The row of each entry.
         size: The number of rows.
     """
 
-    def __init__(self, pointers: np.ndarray, columns: np.ndarray) -> None:
+    def __init__(
+        self, pointers: np.ndarray, columns: np.ndarray, points: np.ndarray | None = None
+    ) -> None:
+        self._points = points
         self.pointers = pointers.astype(np.int32)
         self.columns = columns.astype(np.int32)
         self.size = len(pointers) - 1
@@ -122,11 +152,31 @@ class Pattern:
             self._triangles[key] = _Triangle(np.flatnonzero(kept), sources, rows, columns, width)
         return self._triangles[key]
 
-    def factor(self, values: np.ndarray, kept: np.ndarray, prefer_band: bool = False) -> Factor:
-        """Return a Cholesky factorization of a principal submatrix: a band, or a sparse one.
+    @functools.cached_property
+    def _supernodes(self) -> np.ndarray:
+        """The supernode of each dof, from one nested dissection that all submatrices share."""
+        points = np.arange(self.size)[:, None] if self._points is None else self._points
+        components = self.size // len(points) if len(points) else 1
+        chosen = self.rows < self.columns
+        if components > 1:
+            chosen &= (self.rows % components == 0) & (self.columns % components == 0)
+        edges = np.array([self.rows.compress(chosen), self.columns.compress(chosen)])
+        return nested_dissection(edges // components, points, components)
 
-        A wide band is tried as a sparse factor first, and the fill of that decides for the later
-        matrices with this pattern. A singular matrix is shifted until it is definite.
+    def _elimination(self, triangle: _Triangle, prefer_band: bool) -> _Elimination | None:
+        """Return the symbolic multifrontal factorization, or None if a band is better."""
+        band_entries = triangle.width * len(triangle.dofs)
+        band_fits = band_entries <= _LARGEST_BAND
+        if band_fits and (prefer_band or triangle.width <= _NARROW_BAND):
+            return None
+        elimination = triangle.analyse(self._supernodes)
+        fill = count_entries(elimination.fronts)
+        return None if band_fits and band_entries <= _BAND_ADVANTAGE * fill else elimination
+
+    def factor(self, values: np.ndarray, kept: np.ndarray, prefer_band: bool = False) -> Factor:
+        """Return a Cholesky factorization of a principal submatrix: banded or multifrontal.
+
+        The fill of the two decides between them. A singular matrix is shifted until it is definite.
 
         Args:
             values: The entries of a symmetric positive semi-definite matrix.
@@ -141,13 +191,14 @@ class Pattern:
         if not values.take(self.diagonal).all():
             # A dof with no stiffness, as in a truss, is decoupled, and no shift would reach it.
             entries[(entries == 0) & (triangle.rows == triangle.columns)] = entries.max(initial=0)
+        elimination = self._elimination(triangle, prefer_band)
         factor: Factor | None
         for shift in _SHIFTS:
-            if triangle.suits_band(prefer_band):
+            if elimination is None:
                 places = triangle.band_places
                 factor = BandFactor.create(triangle.dofs, triangle.width, places, entries, shift)
             else:
-                factor = triangle.sparse_factor(entries, shift)
+                factor = triangle.multifrontal(elimination, entries, shift)
             if factor is not None:
                 return factor
         raise ValueError("The form is not positive on this patch. Check its signs.")

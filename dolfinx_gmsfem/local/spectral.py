@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 
+from mpi4py import MPI
 from petsc4py import PETSc
 from slepc4py import SLEPc
 
@@ -9,8 +10,8 @@ import numpy as np
 from scipy import sparse
 
 from ..arguments import whole_number
+from ..fine.matrices import from_rows
 from ..selection import Limits, ModeLimit
-from .mumps import as_petsc
 from .operators import LocalProblem
 from .pencil import TIE, probes, settle, solve_pencil
 from .snapshots import Sampler, Snapshots
@@ -94,8 +95,8 @@ def _sparse_modes(K: sparse.csr_array, M: sparse.csr_array, count: int) -> np.nd
         M: A definite mass, scaled so that the first eigenvalues are of order one.
         count: The least number of eigenvectors.
     """
-    left = as_petsc(K)
-    right = as_petsc(M)
+    left = from_rows(MPI.COMM_SELF, K.indptr, K.indices, K.data)
+    right = from_rows(MPI.COMM_SELF, M.indptr, M.indices, M.data)
     try:
         values, vectors = _lowest(left, right, count + 2, np.empty((0, K.shape[0])))
         # A Krylov method can skip copies of a repeated eigenvalue. Look again until none is left.

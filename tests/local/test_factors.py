@@ -2,10 +2,10 @@
 
 import numpy as np
 import pytest
-from scipy import sparse
+from scipy import sparse, spatial
 
-from dolfinx_gmsfem.local.factor import BandFactor, GeneralFactor
-from dolfinx_gmsfem.local.mumps import SparseFactor
+from dolfinx_gmsfem.local.factor import BandFactor
+from dolfinx_gmsfem.local.multifrontal import MultifrontalFactor
 from dolfinx_gmsfem.local.pattern import Pattern
 
 pytestmark = pytest.mark.serial
@@ -25,13 +25,13 @@ def banded(size, band, holes):
     return dense, kept, Pattern(matrix.indptr, matrix.indices).factor(matrix.data, kept)
 
 
-@pytest.fixture(params=[BandFactor, SparseFactor, GeneralFactor])
+@pytest.fixture(params=[BandFactor, MultifrontalFactor])
 def kind(request, monkeypatch):
-    """Makes all factors of one kind."""
-    if request.param is not BandFactor:
+    """Makes all factors of one kind, with many fronts even in a small matrix."""
+    if request.param is MultifrontalFactor:
         monkeypatch.setattr("dolfinx_gmsfem.local.pattern._LARGEST_BAND", 0)
-    if request.param is GeneralFactor:
-        monkeypatch.setattr("dolfinx_gmsfem.local.mumps._MOST_ALIVE", 0)
+        monkeypatch.setattr("dolfinx_gmsfem.local.dissection._LARGEST_LEAF", 4)
+        monkeypatch.setattr("dolfinx_gmsfem.local.dissection._FEWEST_LEAF_NODES", 4)
     return request.param
 
 
@@ -80,26 +80,44 @@ def test_a_floating_chain_is_solved_and_an_indefinite_one_refused(kind, unit):
         factor_of(dense - 1e-3 * np.diag(np.diagonal(dense)))
 
 
-def test_the_fill_decides_between_a_wide_band_and_mumps():
-    size = 400
-    arrow = size * np.eye(size)
-    arrow[0, 1:] = arrow[1:, 0] = 1.0
-    for dense, later in ((arrow, SparseFactor), (arrow + 1, BandFactor)):
-        matrix = sparse.csr_array(dense)
-        pattern = Pattern(matrix.indptr, matrix.indices)
-        with pytest.MonkeyPatch.context() as patch:
-            # A full triangle fills half of its band.
-            patch.setattr("dolfinx_gmsfem.local.pattern._BAND_ADVANTAGE", 2.0)
-            factors = [pattern.factor(matrix.data, np.ones(size, bool)) for _ in range(2)]
-        assert [type(factor) for factor in factors] == [SparseFactor, later]
+def scattered(points, components, contrast, generator):
+    """A definite matrix that couples near points, with a few clusters of large weights."""
+    ends = spatial.KDTree(points).query_pairs(1.6 / len(points) ** (1 / 3), output_type="ndarray")
+    stiff = np.sin(9 * points).sum(axis=1) > 1
+    weights = np.where(stiff[ends].all(axis=1), contrast, 1.0) * generator.uniform(1, 2, len(ends))
+    links = sparse.csr_array((weights, ends.T), shape=(len(points),) * 2)
+    links += links.T
+    scalar = sparse.diags_array(links.sum(axis=1) + 0.01) - links
+    return sparse.csr_array(sparse.kron(scalar, np.eye(components) + 0.1))
 
 
-def test_more_factors_than_communicators_can_be_kept(monkeypatch):
-    monkeypatch.setattr("dolfinx_gmsfem.local.pattern._LARGEST_BAND", 0)
-    matrix = sparse.csr_array([[2.0, 1.0], [1.0, 2.0]])
-    pattern = Pattern(matrix.indptr, matrix.indices)
-    factors = [pattern.factor(k * matrix.data, np.ones(2, bool)) for k in range(1, 2100)]
-    solutions = [factor.solve(np.array([3.0, 3.0]))[0] for factor in factors]
-    assert solutions == pytest.approx(1 / np.arange(1, 2100))
-    del factors
-    assert isinstance(factor_of(matrix), SparseFactor)
+@pytest.mark.parametrize("cloud", ["cube", "two parts", "coincident"])
+@pytest.mark.parametrize(("components", "contrast"), [(1, 1e9), (3, 1e4)])
+def test_a_wide_band_is_dissected(cloud, components, contrast):
+    generator = np.random.default_rng(0)
+    points = generator.random((1500 // components, 3))
+    if cloud == "two parts":
+        points[::2, 0] += 2
+    matrix = scattered(points, components, contrast, generator)
+    given = points.round(1) if cloud == "coincident" else points
+    kept = generator.random(1500) > 0.1
+    factor = Pattern(matrix.indptr, matrix.indices, given).factor(matrix.data, kept)
+    assert isinstance(factor, MultifrontalFactor)
+    assert factor.nbytes < 8 * kept.sum() ** 2 / 3
+    # Loads at a few dofs leave most fronts out of the forward solve.
+    loads = np.eye(1500, 5)
+    part = matrix[kept][:, kept].toarray()
+    expected = np.linalg.solve(part, loads[kept])
+    for found in (
+        factor.solve(loads),
+        factor.solve_between(np.arange(5), np.eye(5), np.arange(1500)),
+    ):
+        gap = found[kept] - expected
+        assert np.trace(gap.T @ part @ gap) <= (1e-15 * contrast) ** 2 * np.trace(
+            expected.T @ loads[kept]
+        )
+        assert not found[~kept].any()
+
+
+def test_a_wide_band_is_kept_if_the_fill_is_no_less():
+    assert isinstance(factor_of(400 * np.eye(400) + 1), BandFactor)
