@@ -26,7 +26,8 @@ from dolfinx_gmsfem.fields.eclipse.tetrahedra import mesh_tetrahedra
 from dolfinx_gmsfem.fields.memory import require_memory
 from dolfinx_gmsfem.fields.shapes import first_cell
 
-# Peak bytes for each element, with DOLFINx's mesh, as benchmarks/bench_decks.py measures them.
+# Peak bytes for each element, with DOLFINx's mesh, rounded down from 1,630 measured on 108,000
+# hexahedra and 410 on the million faulted cells of benchmarks/bench_decks.py.
 _BYTES_PER_HEXAHEDRON = 1500
 _BYTES_PER_TETRAHEDRON = 400
 
