@@ -93,7 +93,9 @@ class SchwarzOperator:
         dofs = self.region(index)[0]
         part = self._matrix.principal(dofs)
         if self._symmetric:
-            factor = Pattern(part.indptr, part.indices).factor(part.data, np.ones(len(dofs), bool))
+            points = self._layout.nodes["points"].take(dofs // self._layout.block_size, axis=0)
+            pattern = Pattern(part.indptr, part.indices, points)
+            factor = pattern.factor(part.data, np.ones(len(dofs), dtype=bool))
         else:
             factor = GeneralFactor.create(part)
         self._keep_if_there_is_room(index, factor)
