@@ -141,7 +141,7 @@ def draw(seed, subdomains=False, small=False):
         if terms != "plain":
             a += reaction * u * v * ufl.dx + transfer * u * v * ufl.ds
             L += reaction * g * v * ufl.dx + transfer * g * v * ufl.ds
-        cases.append(Case(V, a, L, [bc] * held))
+        cases.append(Case(V, a, L, [bc] * held, g=g))
     coarse = tuple(int(generator.integers(1, max(n // 4, 2) + 1)) for n in shape[::-1])
     layers = int(generator.integers(1, 5 if gdim == 2 else 3))
     options = {"tol": choose([0.2, 0.1, 0.03, 0.01]), "method": gms.Method(oversampling=layers)}

@@ -46,9 +46,11 @@ def outcome(problem, uh, case, stiffness, sharp, contrast, label, offset=0.0):
     difference.x.array[:] -= reference.x.array + offset
     size = case.energy(reference, stiffness)
     error = np.sqrt(abs(case.energy(difference)) / size)
-    # No solver can store a solution more exactly than its last digit.
+    # No solver can store a solution more exactly than its last digit, nor find its level so.
     difference.x.array[:] = (reference.x.array + offset - offset) - reference.x.array
     stored = 2 * np.sqrt(abs(case.energy(difference)) / size)
+    difference.x.array[:] = 4 * np.spacing(offset)
+    stored += np.sqrt(abs(case.energy(difference)) / size)
     floor, report = EXACT + ROUNDING * contrast + stored, problem.report
     label = f"{label}: {report.check} {report.iterations}"
     return Outcome(error, report.error, problem.space.tol, sharp, floor, label)
@@ -68,6 +70,11 @@ def scalar(seed, changes=0):
         contrast = WORLD.allreduce(kappa.x.array.max(), max) / WORLD.allreduce(
             kappa.x.array.min(), min
         )
+        if not drawn.case.bcs:
+            # The fine solver loses digits at any level but zero, which the load can move.
+            level = drawn.centred.integral(drawn.centred.fine() * ufl.dx)
+            drawn.centred.g.x.array[:] -= level
+            drawn.offset += level
         facts = drawn.centred, drawn.stiffness, not change, contrast, drawn.label, drawn.offset
         yield outcome(problem, problem.solve(), *facts)
 

@@ -3,7 +3,7 @@
 import numpy as np
 
 from ..local.method import bounds_error
-from ..parallel import total
+from ..parallel import dot, total
 from ..runtime import warn
 from ..solvers.iteration import Iteration
 from ..space.offline import warn_if_beyond_precision
@@ -132,7 +132,9 @@ def _storage_error(query: Query, iteration: Iteration, error: float) -> float:
         return 0.0
     lost = (query.solution + offset - offset) - query.solution
     lost[query.solver.fixed_dofs] = 0.0
-    return iteration.relative(abs(total(comm, lost @ query.operator.apply(lost))))
+    energy = abs(dot(comm, lost, query.operator.apply(lost)))
+    # A penalty gives the last digit of a boundary value an energy that no flux has.
+    return iteration.relative(query.operator.flux_energy(lost, energy))
 
 
 def enforce_tolerance(query: Query, tol: float, history: History | None = None) -> None:

@@ -1,5 +1,7 @@
 """The constant, or rigid-body mode, that is taken out of a problem with a mass or Robin term."""
 
+from mpi4py import MPI
+
 import numpy as np
 
 from ..fine.affine_operator import AffineOperator
@@ -13,11 +15,10 @@ _UNHELD = 1e-10
 _UNRESISTED = 1e-22
 
 
-def _difference(values: np.ndarray, taken: np.ndarray) -> np.ndarray:
-    """Subtract, with an exact zero where only rounding is left."""
+def _difference(comm: MPI.Intracomm, values: np.ndarray, taken: np.ndarray) -> np.ndarray:
+    """Subtract two distributed vectors. If only rounding is left, the result is exactly zero."""
     rest = values - taken
-    rest[np.abs(rest) <= _ROUNDING * np.abs(values)] = 0.0
-    return rest
+    return rest if anywhere(comm, np.any(np.abs(rest) > _ROUNDING * np.abs(values))) else 0 * rest
 
 
 class Levels:
@@ -96,6 +97,6 @@ class Levels:
             boundary: The values on the owned Dirichlet dofs.
         """
         return (
-            _difference(load, self._reaction(rigid_mode)),
-            _difference(boundary, rigid_mode[self._dofs]),
+            _difference(self._comm, load, self._reaction(rigid_mode)),
+            _difference(self._comm, boundary, rigid_mode[self._dofs]),
         )
