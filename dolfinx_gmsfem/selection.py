@@ -12,18 +12,24 @@ DEFAULT_TOL = 0.01
 # The rule for the modes is fitted up to here.
 LOOSEST_TOL = 0.25
 # Smooth loads and boundary-driven flow excite few of the modes that are left out. On the
-# benchmarks their Galerkin error is about a tenth of the local tolerance or less, so this
-# multiple of tol leaves the room that the safety factor of the error estimate needs.
-_SMOOTH_SLACK = 2.8
+# benchmarks their Galerkin error is about a tenth of the local tolerance, and in elasticity a
+# fifth. So the local tolerance may be this multiple of tol, which leaves the room that the safety
+# factor of the error estimate needs.
+_SCALAR_SLACK = 2.8
+_VECTOR_SLACK = 2.45
 # With fewer modes that share grows, so the slack is halved at this tol. Fitted to small meshes.
-_HALF_SLACK_TOL = 0.2
+_SCALAR_HALF_SLACK_TOL = 0.2
+_VECTOR_HALF_SLACK_TOL = 0.06
 # A two-level step multiplies an error by about the local tolerance, and should by 0.2 at most.
 _LOOSEST_LOCAL_TOL = 0.15
 
 
-def local_tolerance(tol: float) -> float:
+def local_tolerance(tol: float, components: int = 1) -> float:
     """Return the accuracy of the local approximations that keeps ``tol`` for smooth loads."""
-    slack = _SMOOTH_SLACK / (1 + tol / _HALF_SLACK_TOL)
+    if components == 1:
+        slack = _SCALAR_SLACK / (1 + tol / _SCALAR_HALF_SLACK_TOL)
+    else:
+        slack = _VECTOR_SLACK / (1 + tol / _VECTOR_HALF_SLACK_TOL)
     return min(slack * max(tol, 1e-100), _LOOSEST_LOCAL_TOL)
 
 

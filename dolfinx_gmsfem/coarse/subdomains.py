@@ -137,7 +137,7 @@ class SubdomainPartition(Vertices):
         """Return the default number of layers of cells by which omega+ exceeds omega."""
         if tol is None:
             return _default_layers(self._fine, len(self.points))
-        local_tol = tol if parametric else local_tolerance(tol)
+        local_tol = tol if parametric else local_tolerance(tol, self._fine.block_size)
         return _default_layers(self._fine, len(self.points), local_tol)
 
     def _overlap_weights(self) -> sparse.csr_array:

@@ -42,7 +42,7 @@ def patch_limits(
         return [selection.limits(names)] * len(layout.patches)
     if parametric or not layout.on_subdomains or not serves_smooth_loads(method):
         return [selection.limits(names, factor) for factor in layout.overlap_factor]
-    threshold = local_tolerance(selection.tol) ** -2
+    threshold = local_tolerance(selection.tol, layout.block_size) ** -2
     load_tol = min(selection.tol, LOOSEST_TOL)
     return [
         {DEFAULT_EIGENPROBLEM: ModeLimit(threshold=factor * threshold, load_tol=load_tol)}
