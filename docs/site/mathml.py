@@ -19,13 +19,16 @@ BRACKET = re.compile(r'<mo( class="\w+")?>([|‖{}⟨⟩])</mo>')
 def write_formula(writer: HTML5Translator, node: nodes.math | nodes.math_block) -> None:
     """Append the MathML of an inline or displayed formula to the page."""
     displayed = isinstance(node, nodes.math_block)
+    # docutils knows the sizes of brackets only in their left and right forms.
+    latex = re.sub(r"\\([bB]igg?)(?=[(\[])", r"\\\1l", node.astext())
+    latex = re.sub(r"\\([bB]igg?)(?=[)\]])", r"\\\1r", latex)
     try:
-        markup = tex2mathml(node.astext(), as_block=displayed)
+        markup = tex2mathml(latex, as_block=displayed)
     except MathError as error:
         logging.getLogger(__name__).warning(f"{error} in ${node.astext()}$", location=node)
         raise nodes.SkipNode from None
     # MathML stretches brackets to the height of their formula. LaTeX does so only on request.
-    if "\\left" not in node.astext() and "\\begin" not in node.astext():
+    if "\\left" not in latex and "\\begin" not in latex:
         markup = BRACKET.sub(r'<mo stretchy="false">\2</mo>', markup)
     # Common math fonts lack the glyph that docutils takes for a difference of sets.
     markup = markup.replace("\N{REVERSE SOLIDUS OPERATOR}", "\N{SET MINUS}")

@@ -76,8 +76,9 @@ def test_the_citation_has_the_present_version():
 
 def test_the_api_page_links_each_public_name_to_its_source():
     links = re.findall(r"\[`(\w+)`\]\(\.\./(\S+?)\.py\)", (ROOT / "docs/api.md").read_text())
-    names = set(gms.__all__) - {"fields", "plot"}
-    assert dict(links) == {name: getattr(gms, name).__module__.replace(".", "/") for name in names}
+    assert {name for name, _ in links} == set(gms.__all__) - {"fields", "plot"}
+    for name, path in links:
+        assert re.search(rf"^(class|def) {name}\b", (ROOT / f"{path}.py").read_text(), re.M), name
 
 
 def test_every_reference_is_cited():
