@@ -194,7 +194,7 @@ def queries(family: Family, solver: gms.ParametricProblem, build: float, tol: fl
 
 options = parser(__doc__, "plane")
 options.set_defaults(size=250)
-options.add_argument("--terms", nargs="+", choices=TERMS, help="by default all, or two if tiny")
+options.add_argument("--terms", nargs="+", choices=TERMS, help="default: all, or two if tiny")
 options.add_argument("--tol", type=float, default=0.01)
 options.add_argument("--checks", type=int, default=6, help="fine solves at unseen points")
 options.add_argument("--hats", action="store_true", help="use the case's coarse grid")
@@ -208,7 +208,7 @@ say("fine dofs", f"{problem.dofs:,}")
 for terms in args.terms or list(TERMS)[: 2 if args.size <= problems.TINY else None]:
     if terms == "fields" and problem.values.shape != problem.values.T.shape:
         continue
-    say("two fields" if terms == "fields" else f"{terms} blocks", "")
+    say({"fields": "two fields", "signs": "a wave of both signs"}.get(terms, f"{terms} blocks"), "")
     family = Family.create(problem, TERMS[terms])
     build, solver = offline_stage(family, problem.hats if args.hats else None, args.tol)
     # With 25 blocks the reduction takes minutes, so it runs only if they are asked for.

@@ -96,8 +96,8 @@ def test_weights_whose_extremes_are_inside_the_box():
     space = gms.parametric_space(pair.forms, lambda x: (1, ratio(x)), gms.Box(0, 1), **options)
     problem = pair.problem(space)
     for mu in (1 / 32, 3 / 32, 0.51, 0.95):
-        assert pair.error(problem.solve(mu), ratio(mu)) <= 0.02
-        assert problem.report.check == "screen"
+        assert pair.error(problem.solve(mu, check=False), ratio(mu)) <= 0.02
+        assert pair.error(problem.solve(mu), ratio(mu)) <= problem.report.error <= 0.02
 
 
 def test_a_peak_that_the_samples_missed_is_out_of_range():
@@ -131,10 +131,11 @@ def test_saving(nine, coarse, shared_path):
     loaded = gms.load_space(shared_path / "box.npz", blocks.forms, bcs=blocks.case.bcs, theta=same)
     assert repr(loaded) == repr(space)
     assert f"Box of {blocks.count} parameters, with weights from 0.1 to 10" in repr(loaded)
-    for mu, check in ((blocks.unseen(1)[2], "screen"), (np.full(blocks.count, 11.0), "estimate")):
+    inside, outside = np.full(blocks.count, 2.0), blocks.unseen(0)[0] ** 2.5
+    for mu, check in ((inside, "screen"), (blocks.unseen(1)[2], None), (outside, "estimate")):
         first, second = blocks.problem(space), blocks.problem(loaded)
         assert blocks.case.error(second.solve(mu), first.solve(mu)) < 1e-6
-        assert second.report.check == check
+        assert second.report.check == (check or first.report.check)
 
 
 def test_a_model_holds_a_well_where_blocks_meet(nine):

@@ -33,8 +33,8 @@ def test_the_build_tries_parameters_between_far_training_values():
     pair = family(32, 1e6, g=lambda x: np.sin(3 * x[0]) + x[1])
     problem = pair.problem(pair.space([0, 1e4], (4, 4), tol=0.03))
     for r in (0, 1e-7, 1e-5, 1e-3, 0.3, 200):
-        assert pair.error(problem.solve(r), r) <= 0.03
-        assert problem.report.check == "screen"
+        assert pair.error(problem.solve(r, check=False), r) <= 0.03
+        assert pair.error(problem.solve(r), r) <= problem.report.error <= 0.03
 
 
 @pytest.mark.serial
@@ -66,8 +66,8 @@ def test_several_parameters():
 
 
 def test_a_new_parameter_assembles_and_factorizes_nothing_fine(small, monkeypatch):
-    pair, space = small
-    problem = pair.problem(space)
+    pair = small[0]
+    problem = pair.problem(pair.space(gms.Box(0.1, 10), (4, 4), tol=0.03))
     problem.solve(1.0)
     with monkeypatch.context() as patch:
         for name in ("fem.assemble_matrix", "fem.assemble_vector", "fem.petsc.assemble_matrix"):
@@ -91,13 +91,12 @@ def test_new_boundary_values_and_wells():
     pair = family()
     space = pair.space([0.01, 100], (4, 4), tol=0.03)
     problem = pair.problem(space)
-    for values, check in (
-        (lambda x: 7 - 3 * x[0], "screen"),
-        (lambda x: np.sin(9 * x[1]), "estimate"),
-    ):
+    # The space holds the lifts of a multiple of the first values plus a constant, and no others.
+    for values, served in ((lambda x: 7 - 3 * x[0], True), (lambda x: np.sin(9 * x[1]), False)):
         pair.case.g.interpolate(values)
-        assert pair.error(problem.solve(50), 50) <= 0.03
-        assert problem.report.check == check
+        assert (pair.error(problem.solve(50, check=False), 50) <= 0.03) == served
+        assert pair.error(problem.solve(50), 50) <= problem.report.error <= 0.03
+    assert problem.report.check == "estimate"
     L = wells(pair.case, SPOTS, (500, -100, 80))[0]
     assert pair.error(pair.problem(space, L).solve(0.5), 0.5, L) <= 0.03
 
@@ -139,7 +138,8 @@ def test_the_online_stage_of_the_default_method(small):
         assert problem.dim == np.minimum(space.counts, modes).sum()
         assert pair.error(problem.solve(0.5), 0.5) <= 0.03
     assert errors[0] > errors[1] > errors[2]
-    assert errors[2] == pytest.approx(pair.error(pair.problem(space).solve(2.0), 2.0), rel=1e-5)
+    whole = pair.problem(space).solve(2.0, check=False)
+    assert errors[2] == pytest.approx(pair.error(whole, 2.0), rel=1e-5)
     with pytest.raises(ValueError, match="mass="):
         pair.problem(space, online=gms.Online(modes=3, eigenproblem="A/S"))
 
