@@ -13,32 +13,26 @@ import dolfinx_gmsfem as gms
 
 def fine_loop(a, L, previous, bcs, steps, before_step=lambda n, b: None):
     """The states of DOLFINx's loop, as rows. ``before_step`` may set data and add to the load."""
-    a, L = fem.form(a), fem.form(L)
-    matrix = petsc.assemble_matrix(a, bcs=bcs)
-    matrix.assemble()
-    solver = PETSc.KSP().create(matrix.comm)
-    solver.setOperators(matrix)
-    solver.setType(DIRECT["ksp_type"])
-    solver.getPC().setType(DIRECT["pc_type"])
-    solver.getPC().setFactorSolverType(DIRECT["pc_factor_mat_solver_type"])
+    problem = petsc.LinearProblem(a, L, bcs=bcs, petsc_options=DIRECT, petsc_options_prefix="loop_")
+    # The first solve leaves the factor that all steps use.
+    problem.solve()
     start, states = previous.x.array.copy(), []
-    b, extra = petsc.create_vector(previous.function_space), matrix.createVecLeft()
+    b, extra = problem.b, problem.A.createVecLeft()
     for n in range(steps):
         extra.zeroEntries()
         before_step(n, extra)
         with b.localForm() as local:
             local.set(0.0)
-        petsc.assemble_vector(b, L)
-        petsc.apply_lifting(b, [a], [bcs])
+        petsc.assemble_vector(b, problem.L)
+        petsc.apply_lifting(b, [problem.a], [bcs])
         b.ghostUpdate(PETSc.InsertMode.ADD, PETSc.ScatterMode.REVERSE)
         b.axpy(1.0, extra)
         petsc.set_bc(b, bcs)
-        solver.solve(b, previous.x.petsc_vec)
+        problem.solver.solve(b, previous.x.petsc_vec)
         previous.x.scatter_forward()
         states.append(previous.x.array.copy())
     previous.x.array[:] = start
-    for thing in (solver, matrix, b, extra):
-        thing.destroy()
+    extra.destroy()
     return np.array(states)
 
 
