@@ -54,7 +54,8 @@ class Panel:
     """The active renderer of a plotter. Each actor has a name, by which users can find it.
 
     Actors are drawn in numbered layers, of which a higher one lies over a lower one. The methods
-    that draw lines pass ``style`` on to PyVista's ``add_mesh``, such as ``color="red"``.
+    that draw lines take a PyVista ``grid``, the ``name`` of the new actor, its ``layer``, and a
+    ``style`` for PyVista's ``add_mesh``, such as ``color="red"``.
 
     Args:
         plotter: The ``pyvista.Plotter``. Its active renderer is emptied.

@@ -14,7 +14,10 @@ from ._vertex_data import checked_k, checked_vertex, gather_vertices
 
 
 def _sliced_scene(space: MultiscaleSpace, *, kappa: Any, slices: Any, path: Any) -> Scene:
-    """Return a scene with slices even for a deck, as a patch may lie below its surface."""
+    """Return a scene with slices even for a deck, as a patch may lie below its surface.
+
+    The arguments are the user's, as `dolfinx_gmsfem.plot` describes them.
+    """
     return Scene(space, kappa, "xyz" if slices is None else slices, None, path)
 
 

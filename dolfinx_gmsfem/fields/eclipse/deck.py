@@ -198,7 +198,11 @@ def read_deck(path: str | os.PathLike[str], comm: MPI.Intracomm = MPI.COMM_WORLD
 def _partition(comm: MPI.Intracomm, ranks: int, links: Any, ghosts: bool) -> Any:
     """Return DOLFINx's choice of ranks, unless no two cells share a face: ParMETIS would hang.
 
-    The arguments are those that DOLFINx passes to a graph partitioner.
+    Args:
+        comm: The ranks that hold the graph.
+        ranks: The number of parts.
+        links: The neighbours of each local cell, as an adjacency list.
+        ghosts: Whether to name the ranks that get a cell as a ghost, too.
     """
     if comm.allreduce(len(links.array)):
         return graph.partitioner()(comm, ranks, links, ghosts)

@@ -115,6 +115,7 @@ def _block_bypasses(faces: _Faces, index: np.ndarray, z: np.ndarray) -> None:
     walls = 2 * pillars[..., 0] + np.arange(2)[:, None]
 
     def over_walls(values: np.ndarray) -> np.ndarray:
+        """Return the sum over the faces in each wall."""
         return np.bincount(walls.ravel(), values.ravel(), 2 * count)
 
     # A face that touches nothing still reaches the nodes of the contacts above and below it.

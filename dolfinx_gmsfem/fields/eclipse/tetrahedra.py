@@ -73,7 +73,7 @@ def _fill_prisms(prisms: Prisms) -> tuple[Elements, _Triangles]:
     triangles = np.concatenate([walls.triangles, caps.nodes])
     owners = np.concatenate([walls.prisms, caps.owners])
 
-    # A simple prism has no node but its corners, and each of its walls in one piece.
+    # A simple prism has no node but its corners, and each of its walls is one polygon.
     steps = prisms.bottom - prisms.top
     wall_counts = steps[:, TRIANGLE_SIDES].any(axis=2).sum(axis=1)
     is_simple = (steps <= 1).all(axis=1) & (walls.polygon_counts == wall_counts)
