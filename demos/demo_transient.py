@@ -57,7 +57,9 @@ n = args.cells
 corners = [[0.0, 0.0], [1000.0, 1000.0]]
 msh = mesh.create_rectangle(MPI.COMM_WORLD, corners, [n, n], mesh.CellType.quadrilateral)
 V = fem.functionspace(msh, ("Lagrange", 1))
-permeability = gms.fields.on_mesh(msh, 50 * gms.fields.lognormal((n, n), 2.0, (0.03, 0.2)))
+# The field has a grid of its own, so that every mesh holds the same reservoir.
+field = 50 * gms.fields.lognormal((100, 100), 2.0, (0.03, 0.2))
+permeability = gms.fields.on_mesh(msh, field)
 storage = fem.Constant(msh, 0.2 * 1e-9 / dt)
 
 # One step, as it is written for DOLFINx.

@@ -18,7 +18,7 @@ def test_its_pressures_are_those_of_the_fine_loop(tmp_path, ranks, grid):
     assert max(differences) <= 0.5
     assert 0 < number(text, "Energy error at the end of production") <= 1
     # 1,000 cubic metres from a reservoir that stores 0.002 for each pascal lower its mean so far.
-    assert number(text, "Largest drawdown") > 0.5
+    assert 0.5 < number(text, "Largest drawdown") < 2
     assert number(text, "Speed-up") > 0
     for name in ("well_test.png", "transient.png"):
         assert (tmp_path / name).stat().st_size > 5000
