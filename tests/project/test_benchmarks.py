@@ -11,6 +11,7 @@ pytestmark = pytest.mark.serial
 SOLVE = "--size 8 --tol 0.1 --rounds 1 --hats --rivals"
 # The arguments, and a label whose number must lie between two others.
 RUNS = {
+    "steps --size 8 --steps 3": ("largest error of the gradient", 0, 1),
     f"solve plane {SOLVE} MUMPS GAMG --rounds 2": ("three wells  ", 0, 10),
     f"solve triangles {SOLVE} MUMPS": ("new boundary values  ", 0, 10),
     "solve balls --size 6 --tol 0.1 --quick": ("three wells  ", 0, 10),
