@@ -23,7 +23,7 @@ mean of $\kappa$.
 Pictures:
 
 - `composite.png`: The conductivity, the fine and multiscale temperatures for the last load, and
-  their difference. The temperature is flat in each ball. The three slices through the centre are
+  their difference. The temperature is flat in each ball. The three slices near the centre are
   moved to the far walls.
 """
 
@@ -119,5 +119,5 @@ say(f"Lower bound: {lower:.5f}")
 say(f"Upper bound: {upper:.1f}")
 say(f"Largest difference from the fine tensor: {np.abs(K - K_fine).max() / K_fine.max():.1e}")
 say(f"Energy error: {100 * gms.relative_errors(uh, reference, a).energy:.2g} %")
-plot.solutions(space, uh, reference, path=picture(args.output, "composite.png"))
+plot.solutions(space, uh, reference, origin=(0.42,) * 3, path=picture(args.output, "composite.png"))
 say(f"Picture: {args.output / 'composite.png'}")

@@ -39,6 +39,7 @@ class PatchData:
         reach: For a subdomain, the sides of its support over the longest side of the domain.
         depth: For a subdomain, the layers from the overlap's middle to the artificial boundary.
         degree: The polynomial degree of the element.
+        tetrahedral: Whether the cells are tetrahedra.
         connected_parts: The number of connected components, and the component of each dof.
         factors: By kind, the weights of the last factorization and that factorization. Patches
             on the same cells share this dictionary.
@@ -57,6 +58,7 @@ class PatchData:
     reach: np.ndarray | None
     depth: float
     degree: int
+    tetrahedral: bool
     connected_parts: tuple[int, np.ndarray]
     factors: dict[str, tuple]
 
@@ -244,6 +246,7 @@ class Assembler:
             reach=sides / longest_side if layout.on_subdomains else None,
             depth=layout.depth,
             degree=layout.fine.V.ufl_element().degree,
+            tetrahedral=layout.fine.V.mesh.topology.cell_name() == "tetrahedron",
             connected_parts=connected_parts,
             factors=factors,
         )

@@ -27,10 +27,11 @@ _RATE_3D = 200
 # number of components.
 _COMPONENT_POWER = 0.65
 # The snapshots of the first round over those modes. Where the second round is extrapolated, too
-# few cost less than too many. Fitted to tetrahedra: a higher degree has fewer modes for each dof.
+# few cost less than too many. Fitted likewise: a layer of gmsh's tetrahedra is thinner than one of
+# hexahedra, and a higher degree has fewer modes for each dof.
 _SURPLUS = 1.5
 _SURPLUS_BEFORE_EXTRAPOLATION = 1.1
-_DEGREE_POWER = 0.4
+_SURPLUS_ON_TETRAHEDRA = 1.95
 
 
 def _in_fours(count: float) -> int:
@@ -68,7 +69,8 @@ def first_round_on_subdomain(problem: LocalProblem, limit: ModeLimit) -> int:
     if limit.load_tol is None:
         surplus = _SURPLUS
     else:
-        surplus = _SURPLUS_BEFORE_EXTRAPOLATION / data.degree**_DEGREE_POWER
+        surplus = _SURPLUS_ON_TETRAHEDRA if data.tetrahedral else _SURPLUS_BEFORE_EXTRAPOLATION
+        surplus /= data.degree
     return _in_fours(surplus * share * len(problem.artificial) + 6 * data.block_size)
 
 

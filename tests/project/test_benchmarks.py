@@ -32,6 +32,8 @@ RUNS = {
 @pytest.mark.parametrize("line", RUNS, ids=lambda line: line.split(" --")[0])
 def test_a_benchmark_runs(line):
     (name, *arguments), (label, least, most) = line.split(), RUNS[line]
+    if "balls" in arguments:
+        pytest.importorskip("gmsh")
     # A process that has started MPI may not launch ranks.
     printed = (run if name == "scaling" else run_here)(f"benchmarks/bench_{name}.py", *arguments)
     assert least <= number(printed, label) <= most
