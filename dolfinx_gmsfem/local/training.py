@@ -15,7 +15,7 @@ SAMPLES = 256
 _SPANNING_SAMPLES = 9
 # Weights whose `positions` are nearer than this need the same functions.
 _NEAR = 0.25
-# Where signs change, a narrow range is resolved too: to this share of its radius.
+# A narrow range is resolved further: to this share of its radius.
 _NEAR_SHARE = 0.1
 # The most times that the segment between two listed weights is halved.
 _MOST_BISECTIONS = 8
@@ -140,9 +140,7 @@ class Training:
     def far_apart(self) -> Iterator[int]:
         """The indices of rows, each the farthest from the reference and from the earlier ones."""
         points = self.positions(np.vstack([self.thetas, self.reference]))
-        near = _NEAR
-        if not self.positive:
-            near = min(near, _NEAR_SHARE * np.linalg.norm(points - points[-1], axis=1).max())
+        near = min(_NEAR, _NEAR_SHARE * np.linalg.norm(points - points[-1], axis=1).max())
         row = len(self.thetas)
         distances = np.full(len(points), np.inf)
         for count in itertools.count(1):

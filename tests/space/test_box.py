@@ -5,7 +5,7 @@ import pickle
 
 import numpy as np
 import pytest
-from cases import WORLD, Blocks, Family, assembled, counted, family, same, to_scipy, wells
+from cases import WORLD, Blocks, Family, assembled, counted, family, same, square, to_scipy, wells
 
 import dolfinx_gmsfem as gms
 from dolfinx_gmsfem.local import greedy
@@ -98,6 +98,16 @@ def test_weights_whose_extremes_are_inside_the_box():
     for mu in (1 / 32, 3 / 32, 0.51, 0.95):
         assert pair.error(problem.solve(mu, check=False), ratio(mu)) <= 0.02
         assert pair.error(problem.solve(mu), ratio(mu)) <= problem.report.error <= 0.02
+
+
+@pytest.mark.serial
+def test_a_narrow_box_is_trained_at_its_ends():
+    field = gms.fields.channels((32, 32), 1e4)
+    rough = 5 * field * np.random.default_rng(0).choice([0, 1], field.shape)
+    pair = Family(square(field, where=lambda x: x[0] == 0, g=lambda x: 0 * x[0]), rough)
+    problem = pair.problem(pair.space(gms.Box(0.72, 1.38), None))
+    for r in (0.72, 1.38):
+        assert pair.error(problem.solve(r, check=False), r) <= 0.01
 
 
 def test_a_peak_that_the_samples_missed_is_out_of_range():
