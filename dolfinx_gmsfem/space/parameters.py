@@ -189,9 +189,11 @@ def with_midpoints(training: Training, mus: list, theta: Callable[[Any], Any]) -
             weights = weights_of(theta, mu, len(training.sizes))
             if np.all(weights >= 0) and not covers(training, weights):
                 extra.append(weights)
-    return replace(
-        training, thetas=np.vstack([training.thetas, *extra]), reference=central(training)
-    )
+    rows = training.thetas
+    # The error estimate is made at the reference, and overstates more with the distance from it.
+    middle = training.mix(rows, np.full(len(rows), 1 / len(rows)))
+    reference = middle if np.all(rows > 0) and np.ptp(rows, axis=0).any() else central(training)
+    return replace(training, thetas=np.vstack([rows, *extra]), reference=reference)
 
 
 def central(training: Training) -> np.ndarray:

@@ -65,6 +65,15 @@ def test_several_parameters():
         assert problem.report.check == "screen"
 
 
+@pytest.mark.serial
+def test_both_ends_of_a_list_need_no_local_solves():
+    pair = family(32, 1e6)
+    problem = pair.problem(pair.space([0.1, 10], None))
+    for r in (0.1, 10):
+        assert pair.error(problem.solve(r), r) <= 0.01
+        assert problem.report.check == "screen"
+
+
 def test_a_new_parameter_assembles_and_factorizes_nothing_fine(small, monkeypatch):
     pair = small[0]
     problem = pair.problem(pair.space(gms.Box(0.1, 10), (4, 4), tol=0.03))
