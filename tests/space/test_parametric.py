@@ -61,8 +61,9 @@ def test_several_parameters():
     )
     for mu in np.random.default_rng(0).uniform(-2, 2, (8, 2)):
         weights.value = theta(mu)
-        assert case.error(problem.solve(mu), case.fine(a=a), a) <= 0.05
-        assert problem.report.check == "screen"
+        reference = case.fine(a=a)
+        assert case.error(problem.solve(mu, check=False), reference, a) <= 0.05
+        assert case.error(problem.solve(mu), reference, a) <= problem.report.error <= 0.05
 
 
 @pytest.mark.serial
@@ -101,7 +102,7 @@ def test_new_boundary_values_and_wells():
     space = pair.space([0.01, 100], (4, 4), tol=0.03)
     problem = pair.problem(space)
     # The space holds the lifts of a multiple of the first values plus a constant, and no others.
-    for values, served in ((lambda x: 7 - 3 * x[0], True), (lambda x: np.sin(9 * x[1]), False)):
+    for values, served in ((lambda x: 7 - 3 * x[0], True), (lambda x: np.sin(40 * x[1]), False)):
         pair.case.g.interpolate(values)
         assert (pair.error(problem.solve(50, check=False), 50) <= 0.03) == served
         assert pair.error(problem.solve(50), 50) <= problem.report.error <= 0.03
