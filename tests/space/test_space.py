@@ -194,8 +194,7 @@ def test_a_failing_coarse_solver_raises(case, space):
 
 def test_a_loose_coarse_solver_still_keeps_tol(case, space):
     problem = case.problem(space, petsc_options={"pc_type": "jacobi", "ksp_rtol": 1e-4})
-    assert case.error(problem.solve()) <= 0.05
-    assert problem.report.check == "estimate"
+    assert case.error(problem.solve()) <= problem.report.error <= 0.05
 
 
 class Terminal(io.StringIO):

@@ -17,6 +17,8 @@ import dolfinx_gmsfem as gms
 
 FIXTURES = ROOT / "tests/saved"
 KAPPA = 10.0 ** (np.arange(64).reshape(8, 8) * 7 % 5)
+# The files of versions 2 and 3 are for this field.
+LARGER = 10.0 ** (np.arange(144).reshape(12, 12) * 7 % 5)
 
 
 def rewritten(source, target, **changes):
@@ -119,6 +121,27 @@ def test_version_1_files_open():
     )
     for online in (None, gms.Online()):
         assert pair.error(pair.problem(space, online=online).solve(0.7, check=False), 0.7) <= 0.2
+
+
+@pytest.mark.parametrize("name", ["plain_v1", "subdomains_v2", "subdomains_v3"])
+def test_a_file_of_each_version_gets_probes_when_it_needs_them(name):
+    case = square(KAPPA if name.endswith("1") else LARGER)
+    space = gms.load_space(FIXTURES / f"{name}.npz", case.a, bcs=case.bcs)
+    L = wells(case, [(0.3, 0.4)], [1e4])[0]
+    problem = case.problem(space, L)
+    error = case.error(problem.solve(), case.fine(L))
+    assert error <= problem.report.error <= min(space.tol, 4 * error)
+
+
+@pytest.mark.parametrize("version", [1, 2, 3])
+def test_a_parametric_file_of_each_version_is_measured(version):
+    field = KAPPA if version == 1 else LARGER
+    pair = Family(square(field), field.T)
+    path = FIXTURES / f"parametric_v{version}.npz"
+    space = gms.load_space(path, pair.forms, bcs=pair.case.bcs, theta=pair.theta)
+    for online in (None, gms.Online()):
+        problem = pair.problem(space, online=online)
+        assert pair.error(problem.solve(0.7), 0.7) <= problem.report.error + 1e-10 <= space.tol
 
 
 def one_cell_changed():
