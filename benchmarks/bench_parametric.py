@@ -27,7 +27,7 @@ from scipy import sparse
 
 import dolfinx_gmsfem as gms
 from dolfinx_gmsfem.coarse.layout import Layout
-from dolfinx_gmsfem.models import projected_system
+from dolfinx_gmsfem.models.coarse import projected_system
 from dolfinx_gmsfem.space.space import offline_of
 
 TERMS = {"fields": 0, "4": 2, "9": 3, "25": 5, "signs": -1}

@@ -13,16 +13,16 @@ from .local.harmonic import Harmonic
 from .local.method import Method, Online
 from .local.randomized import Randomized
 from .local.spectral import Spectral
-from .models.coarse_model import CoarseModel
-from .models.reduced_model import ReducedModel
-from .models.transient_model import TransientModel
+from .models.coarse.model import CoarseModel
+from .models.reduced.model import ReducedModel
+from .models.transient.model import TransientModel
 from .problems.linear import LinearProblem
 from .problems.norms import relative_errors
 from .problems.parametric import ParametricProblem
 from .solvers.preconditioner import set_preconditioner
 from .space.box import Box
 from .space.build import multiscale_space
-from .space.family import parametric_space
+from .space.parametric.family import parametric_space
 from .space.space import MultiscaleSpace
 from .space.storage.restore import load_space
 

@@ -15,7 +15,7 @@ from ..solvers.coarse_solver import DEFAULT_PREFIX, CoarseOptions
 from ..solvers.online import Reduction
 from ..solvers.operator import Operator
 from ..solvers.solver import Solver
-from ..space.parameters import describe_range
+from ..space.parametric.parameters import describe_range
 from ..space.space import MultiscaleSpace, offline_of
 from .problem import Problem
 

@@ -7,8 +7,8 @@ under its old name, with the public names that it had. Nothing in the package im
 import sys
 import types
 
-from ..models.coarse_model import CoarseModel
-from ..models.reduced_model import ReducedModel
+from ..models.coarse.model import CoarseModel
+from ..models.reduced.model import ReducedModel
 from ..problems.linear import LinearProblem
 from ..problems.norms import Errors, relative_errors
 from ..problems.parametric import ParametricProblem

@@ -14,7 +14,7 @@ from ..fine.cell_checks import check_cells
 from ..fine.forms import Forms
 from ..parallel import anywhere, dot, multiply, shared_errors, total
 from ..space.decomposition import Decomposition
-from ..space.parameters import is_surely_positive, is_trained_for, weights_of
+from ..space.parametric.parameters import is_surely_positive, is_trained_for, weights_of
 from ..space.row_window import multiply_columns
 from ..space.schwarz import SchwarzOperator
 from .levels import Levels

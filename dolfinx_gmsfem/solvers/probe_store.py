@@ -6,9 +6,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..space.coercivity import Coercivity
 from ..space.decomposition import Decomposition
 from ..space.offline import Offline
+from ..space.parametric.coercivity import Coercivity
 from .operator import Operator
 from .probes import Probes, compact_rows, create_probes
 

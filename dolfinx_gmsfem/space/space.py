@@ -27,7 +27,7 @@ from ..parallel import Window, anywhere, shared_errors, total
 from ..runtime import Unpicklable, exclusive
 from ..selection import select
 from .offline import Offline
-from .parameters import describe_range
+from .parametric.parameters import describe_range
 from .storage import records
 
 

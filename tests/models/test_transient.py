@@ -12,7 +12,8 @@ from stepping import Heat, fine_loop, largest_error, schedule
 
 import dolfinx_gmsfem as gms
 from dolfinx_gmsfem import TransientModel
-from dolfinx_gmsfem.models import transient_basis, transient_run
+from dolfinx_gmsfem.models.transient import basis as transient_basis
+from dolfinx_gmsfem.models.transient import run as transient_run
 from dolfinx_gmsfem.solvers.solver import Solver
 
 serial = pytest.mark.serial

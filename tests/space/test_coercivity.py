@@ -10,8 +10,8 @@ import dolfinx_gmsfem as gms
 from dolfinx_gmsfem.fine.affine_operator import AffineOperator
 from dolfinx_gmsfem.fine.compiler import Compiler
 from dolfinx_gmsfem.fine.forms import Forms
-from dolfinx_gmsfem.space.coercivity import Coercivity
 from dolfinx_gmsfem.space.decomposition import checked_nodes
+from dolfinx_gmsfem.space.parametric.coercivity import Coercivity
 
 
 def coercivity(forms, reference):

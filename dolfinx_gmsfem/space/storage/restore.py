@@ -21,7 +21,7 @@ from ...parallel import shared_errors
 from ...selection import select
 from ..decomposition import Decomposition, checked_nodes, term_names
 from ..offline import Offline
-from ..signed_range import create_training
+from ..parametric.signed_range import create_training
 from ..space import MultiscaleSpace
 from . import archive, coordinates, records
 

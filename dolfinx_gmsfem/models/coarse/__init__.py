@@ -1,0 +1,1 @@
+"""`CoarseModel`: many loads and outputs, answered in an enriched coarse space."""

@@ -1,0 +1,1 @@
+"""`ReducedModel`: a reduced basis of coarse solutions, with an error bound."""

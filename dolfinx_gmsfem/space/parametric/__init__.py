@@ -1,0 +1,1 @@
+"""Spaces for a range of parameters: their training, and bounds on coercivity."""
