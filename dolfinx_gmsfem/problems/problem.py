@@ -15,7 +15,7 @@ from ..runtime import Unpicklable, exclusive, timed, warn
 from ..solvers.follow import followed
 from ..solvers.operator import Operator
 from ..solvers.solver import Solver
-from ..space.renew import Change, can_renew
+from ..space.renew import can_renew
 from ..space.space import MultiscaleSpace, coarse_function, matching_conditions
 from .history import History
 from .query import Query
@@ -31,6 +31,15 @@ _INSTEAD = {
     "a": "keep the UFL form, and compile it with fem.form",
     "L": "keep the UFL form, and compile it with fem.form",
 }
+
+
+class Written(NamedTuple):
+    """The load and the conditions of a problem as the user gave them, and how forms compile."""
+
+    L: Any
+    bcs: list[fem.DirichletBC]
+    compiler: Compiler
+    entity_maps: Any
 
 
 class Problem(Unpicklable):
@@ -257,37 +266,3 @@ class Problem(Unpicklable):
         iterations = query.refine(rtol)
         self._publish(query)
         return iterations
-
-
-class Written(NamedTuple):
-    """The load and the conditions of a problem as the user gave them, and how forms compile."""
-
-    L: Any
-    bcs: list[fem.DirichletBC]
-    compiler: Compiler
-    entity_maps: Any
-
-
-def written(problem: Problem) -> Written:
-    """The arguments that a problem was made with."""
-    return problem._written  # noqa: SLF001
-
-
-def own_solver(problem: Problem) -> Solver:
-    """A new, exact solver for the present coefficients of a problem without parameters.
-
-    If they have changed, the patches that the change reaches are built again. Collective.
-    """
-    solver, _, boundary = posed(problem)
-    operator = solver.operator.as_now()
-    offline = solver.offline
-    if operator.stale and can_renew(offline, operator.terms):
-        offline = Change(offline, operator.terms).renewed(boundary)
-        operator = Operator.as_built(offline.decomposition)
-    return Solver(offline, operator, solver.options).exact(operator)
-
-
-def posed(problem: Problem) -> tuple[Solver, np.ndarray, np.ndarray]:
-    """A problem's solver, and its present load and boundary values."""
-    # Public members are supported for good, so a model opens its problem through this.
-    return problem._solver, *problem._data()  # noqa: SLF001

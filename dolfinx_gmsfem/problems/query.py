@@ -6,12 +6,10 @@ import numpy as np
 
 from ..parallel import dot, total
 from ..solvers.iteration import Iteration
+from ..solvers.operator import MATRIX_ROUNDING
 from ..solvers.solver import Solver
 from .report import Report
 
-# The relative error of an entry of the fine matrix, as far as such errors add up.
-# It is about a quarter of the machine epsilon.
-_MATRIX_ROUNDING = 5e-17
 # The energy from the coarse system keeps its digits while it is this share of the lift's.
 _LEAST_COARSE_ENERGY = 1e-10
 
@@ -140,7 +138,7 @@ class Query:
         """The relative error that rounding the fine matrix can cause, at this energy."""
         parts = np.einsum("i,i,i->", self.operator.diagonal[0], self.solution, self.solution)
         size = float(total(self.solver.comm, parts))
-        return _MATRIX_ROUNDING * size / energy if energy > 0 else float(size > 0)
+        return MATRIX_ROUNDING * size / energy if energy > 0 else float(size > 0)
 
     def estimate(self) -> float:
         """The relative energy error of the solution, from the two-level steps that remove it."""

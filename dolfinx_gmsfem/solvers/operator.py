@@ -20,6 +20,9 @@ from ..space.schwarz import SchwarzOperator
 from .levels import Levels
 from .null_space import NullSpace
 
+# The relative error of a matrix entry, as far as it adds up: about half the unit roundoff.
+MATRIX_ROUNDING = 5e-17
+
 
 @dataclass(eq=False)
 class Operator:

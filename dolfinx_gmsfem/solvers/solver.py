@@ -188,7 +188,11 @@ class Solver:
 
     @property
     def predicting_probes(self) -> np.ndarray | None:
-        """The `complement_probes` of the space, if they hold for the coarse solves as they are."""
+        """Vectors whose dot products with a load sample the error of its Galerkin solution.
+
+        Their shape is (8, owned dofs). There are none unless the coarse solves are exact ones with
+        the operator that the space was built for.
+        """
         if self.offline.parametric or self.inherited or self.is_approximate:
             return None
         built = self.factored

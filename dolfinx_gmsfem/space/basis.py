@@ -152,7 +152,8 @@ class Basis:
         """The halo dofs and the values of each block that touches this rank's blocks."""
         layout = self.layout
         comm = self.comm
-        blocks, parcels = {}, [[] for _ in range(comm.size)]  # type: ignore[var-annotated]
+        blocks = {}
+        parcels: list[list] = [[] for _ in range(comm.size)]
         for patch, block, near in zip(layout.patches, self.blocks, layout.neighbours, strict=True):
             dofs = layout.dofs(patch.support)
             blocks[patch.vertex] = (dofs, block.values)

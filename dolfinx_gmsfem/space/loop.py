@@ -68,7 +68,13 @@ class _Tally:
         self.over = False
 
     def update(self, done: int, failed: bool, finished: bool) -> None:
-        """Offer this rank's state, and take in the sums of any round that has ended."""
+        """Offer this rank's state, and take in the sums of any round that has ended.
+
+        Args:
+            done: The number of patches that this rank has done.
+            failed: Whether it has met an error.
+            finished: Whether it has no more to do.
+        """
         if self._request is None:
             self._sent[:] = done, failed, finished
             self._request = self._comm.Iallreduce(self._sent, self._sums)

@@ -261,7 +261,8 @@ class MultiscaleSpace(Unpicklable):
 # Public members are supported for good, so the package opens a space through these two.
 def coarse_function(space: MultiscaleSpace, values: np.ndarray) -> fem.Function:
     """This rank's coarse unknowns as a function of a space's `coarse_space`."""
-    function, slots = fem.Function(space.coarse_space, name="coefficients"), space._slots  # noqa: SLF001
+    function = fem.Function(space.coarse_space, name="coefficients")
+    slots = space._slots  # noqa: SLF001
     function.x.array[: slots.owned_size] = slots.add(values)
     function.x.scatter_forward()
     return function

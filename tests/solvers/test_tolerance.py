@@ -8,7 +8,7 @@ from dolfinx import fem, mesh
 from draws import draw
 
 import dolfinx_gmsfem as gms
-from dolfinx_gmsfem.problems.problem import posed
+from dolfinx_gmsfem.problems.opening import posed
 
 serial = pytest.mark.serial
 

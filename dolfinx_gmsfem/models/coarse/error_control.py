@@ -7,7 +7,7 @@ from scipy import sparse
 
 from ...parallel import total
 from ...problems.query import Query
-from ...solvers.operator import Operator
+from ...solvers.operator import MATRIX_ROUNDING, Operator
 from ...solvers.probes import SAFETY_FACTOR
 from ...space.offline import Offline, warn_if_beyond_precision
 from .dual_problems import Plan
@@ -36,8 +36,6 @@ _MANY_WELLS = 1000
 _RESIDUALS_AT_ONCE = 32
 # So many samples of a `Box` in a row must need nothing more.
 _PATIENCE = 12
-# The relative error of a matrix entry, as far as it adds up: about half the unit roundoff.
-_MATRIX_ROUNDING = 5e-17
 # The backward error to which the coarse system is solved.
 _SOLVER_ROUNDING = 1e-11
 # A measured bound is at most this many times the error.
@@ -260,8 +258,8 @@ class ErrorControl:
         diagonal, contrast = operator.diagonal
         sums = [np.vecdot(solutions.T, operator.apply(solutions).T), diagonal @ solutions**2]
         energies, gross = np.abs(total(self._comm, sums))
-        relative = _MATRIX_ROUNDING * gross / np.where(energies > 0, energies, np.inf)
+        relative = MATRIX_ROUNDING * gross / np.where(energies > 0, energies, np.inf)
         warn_if_beyond_precision(self._tol, contrast, relative.max())
         errors = _OVERSTATED * np.maximum(relative, _SOLVER_ROUNDING) * np.sqrt(energies)
         # The fluxes of a constant are rounding, and tol of them is all that can be asked.
-        return np.maximum(errors, _GOAL * self._plan.tol * np.sqrt(_MATRIX_ROUNDING * gross))
+        return np.maximum(errors, _GOAL * self._plan.tol * np.sqrt(MATRIX_ROUNDING * gross))

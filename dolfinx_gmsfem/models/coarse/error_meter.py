@@ -120,8 +120,12 @@ class ErrorMeter:
     ) -> np.ndarray:
         """The products of some solutions, in the norm that errors are relative to.
 
-        That is the energy norm of the terms with derivatives, if there are any. The arguments are
-        those of `measure`.
+        That is the energy norm of the terms with derivatives, if there are any.
+
+        Args:
+            shares: The multiple of each load in each solution, of shape (loads, solutions).
+            coarse_loads: The right-hand sides of the coarse system, one column a solution.
+            coefficients: The coarse coefficients of the solutions, in the same shape.
         """
         theta = self._solver.operator.theta
         present = theta != 0

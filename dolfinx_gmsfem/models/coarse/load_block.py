@@ -83,7 +83,10 @@ class LoadBlock:
         operator = solver.operator
         conditions = self._given.conditions
         nothing = sparse.csc_array((vectors.shape[0], 0))
-        replaced, lifts, offsets, lifted = [nothing], [nothing], [nothing], []
+        replaced = [nothing]
+        lifts = [nothing]
+        offsets = [nothing]
+        lifted = []
         for k in conditions:
             load, boundary = self.data_of(np.eye(1, self.count, k)[0])
             if levelled:

@@ -11,7 +11,8 @@ from dolfinx import fem
 
 from ...arguments import whole_number
 from ...parallel import shared_errors
-from ...problems.problem import Problem, own_solver, posed, written
+from ...problems.opening import own_solver, posed, written
+from ...problems.problem import Problem
 from ...runtime import Unpicklable, exclusive, timed, warn
 from ...solvers.operator import Operator
 from ...solvers.solver import Solver

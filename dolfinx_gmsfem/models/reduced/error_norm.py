@@ -3,10 +3,8 @@
 import numpy as np
 
 from ...parallel import anywhere, dot, total
-from ...solvers.operator import Operator
+from ...solvers.operator import MATRIX_ROUNDING, Operator
 
-# The relative error of a matrix entry, as far as it adds up.
-_ROUNDING = 5e-17
 # So that a solution without fluxes has a size, its terms without derivatives count a little, and
 # so does the constant that was taken out. These are empirical multiples of what rounding does to
 # the energy of a constant.
@@ -53,7 +51,7 @@ class ErrorNorm:
         self.flux_terms = np.flatnonzero(self._terms.reactive & (not self.is_whole)).tolist()
         ones = np.ones(operator.fine.owned_size)
         mass = dot(self._comm, ones, self._terms.reaction(operator.theta, ones))
-        self._noise = _ROUNDING * dot(self._comm, ones, self._diagonal) / (mass or np.inf)
+        self._noise = MATRIX_ROUNDING * dot(self._comm, ones, self._diagonal) / (mass or np.inf)
         self.reaction_share = float(np.clip(_REACTION_SHARE * self._noise, 1e-8, 1e-2))
 
     def apply(self, theta: np.ndarray, values: np.ndarray) -> np.ndarray:
@@ -70,7 +68,9 @@ class ErrorNorm:
         return _LEVEL_SHARE * float(np.clip(self._noise, 1e-10, 1.0)) * energy
 
     def _rounding(self, values: np.ndarray) -> np.ndarray:
-        return _ROUNDING * np.sqrt(total(self._comm, self._squares @ (values**2 / self._diagonal)))
+        return MATRIX_ROUNDING * np.sqrt(
+            total(self._comm, self._squares @ (values**2 / self._diagonal))
+        )
 
     def rounding(self, values: np.ndarray) -> np.ndarray:
         """For each term, the dual norm of the residual that its rounding gives a function."""

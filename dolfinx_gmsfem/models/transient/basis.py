@@ -116,7 +116,9 @@ class TransientBasis:
         Returns:
             Their rows of the arrays of a `ProjectedStep`, by name.
         """
-        comm, operator, modes = self.comm, self._solver.operator, self._modes
+        comm = self.comm
+        operator = self._solver.operator
+        modes = self._modes
         end = first + len(functions)
         self._functions[first:end] = functions
         columns = np.ascontiguousarray(functions.T)
@@ -181,7 +183,9 @@ class TransientBasis:
 
     def include_start(self) -> None:
         """Add what the basis lacks of the start value, which the next states are close to."""
-        comm, operator, fixed_dofs = self.comm, self._solver.operator, self._solver.fixed_dofs
+        comm = self.comm
+        operator = self._solver.operator
+        fixed_dofs = self._solver.fixed_dofs
         free = self._functions[self.system.prescribed : self.system.dim]
         rest = self._start - self.prolong(total(comm, self._traces @ self._start[fixed_dofs]))
         rest[fixed_dofs] = 0.0
@@ -193,7 +197,8 @@ class TransientBasis:
 
     def enrich(self, steps: Trajectory) -> None:
         """Add one two-level step on the fine residual of each of some time steps."""
-        operator, modes = self._solver.operator, self._modes
+        operator = self._solver.operator
+        modes = self._modes
         without_modes = steps.after.copy()
         without_modes[:, modes] = 0.0
         before, after = np.split(self.prolong(np.vstack([steps.before, without_modes])), 2)

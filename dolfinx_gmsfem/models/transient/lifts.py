@@ -42,7 +42,9 @@ def initial_functions(solver: Solver, boundary: sparse.csc_array) -> InitialFunc
         solver: The solver of the step.
         boundary: All boundary values, as columns of shape (owned Dirichlet dofs, count).
     """
-    comm, operator, fixed_dofs = solver.comm, solver.operator, solver.fixed_dofs
+    comm = solver.comm
+    operator = solver.operator
+    fixed_dofs = solver.fixed_dofs
     fine = operator.fine
     if operator.levels.rigid_modes.shape[1] <= _MOST_MODES:
         modes = operator.levels.rigid_modes.T.toarray()

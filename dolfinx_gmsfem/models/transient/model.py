@@ -11,7 +11,7 @@ from dolfinx import fem
 from ...arguments import real_array, whole_number
 from ...parallel import anywhere, shared_errors
 from ...problems.linear import LinearProblem
-from ...problems.problem import own_solver, written
+from ...problems.opening import own_solver, written
 from ...runtime import Unpicklable, exclusive, one_blas_thread, timed, warn
 from ...space.loop import ProgressBar
 from ...space.parametric.parameters import same_on_all_ranks
@@ -84,7 +84,8 @@ class TransientModel(Unpicklable):
         if previous.function_space != problem.u.function_space:
             raise ValueError("previous must be a Function in the function space of a.")
         solver = own_solver(problem)
-        operator, fine = solver.operator, solver.operator.fine
+        operator = solver.operator
+        fine = solver.operator.fine
         step = ImplicitEulerStep(problem, previous, operator, solver.fixed_dofs)
         columns = read_loads(fine, loads, solver.fixed_dofs, step.boundary)
         functionals = read_outputs(fine, outputs)
@@ -171,7 +172,8 @@ class TransientModel(Unpicklable):
 
     def _relative_error(self, run: Run, growth: float) -> float:
         """The bound of a finished run. It warns if rounding has kept that above the tolerance."""
-        bound, size = growth * math.sqrt(run.spent), math.sqrt(run.peak)
+        bound = growth * math.sqrt(run.spent)
+        size = math.sqrt(run.peak)
         if bound <= self._tol * (size - bound):
             return bound / (size - bound) if bound else 0.0
         if run.is_uniform:

@@ -18,7 +18,8 @@ from ...arrays import describe_point
 from ...fine.matrices import copied, diagonal_of
 from ...fine.rhs import Load
 from ...parallel import anywhere, multiply, shared_errors, total
-from ...problems.problem import Problem, written
+from ...problems.opening import written
+from ...problems.problem import Problem
 from ...solvers.operator import Operator
 
 INSTEAD = "For such a step, solve the LinearProblem in a loop."
@@ -122,7 +123,8 @@ class ImplicitEulerStep:
     ) -> None:
         fine = self._fine = operator.fine
         given = written(problem)
-        L, compiler = given.L, given.compiler
+        L = given.L
+        compiler = given.compiler
         if reads(operator.terms.forms.ufl[0], previous):
             raise ValueError(f"a depends on previous, so the step is not linear. {INSTEAD}")
         mass = compiler.form(_mass_form(L, previous), given.entity_maps or ())
@@ -186,7 +188,9 @@ class ImplicitEulerStep:
         Returns:
             The largest share by which that of L is the greater, or zero.
         """
-        fine, terms, theta = self._fine, operator.terms, operator.theta
+        fine = self._fine
+        terms = operator.terms
+        theta = operator.theta
         if not operator.levels.has_derivatives:
             raise ValueError(f"a has no terms with derivatives to measure an error in. {INSTEAD}")
         diagonal = diagonal_of(operator.matrix)

@@ -88,7 +88,7 @@ class ProjectedStep:
         """Take Galerkin time steps.
 
         Args:
-            shares: Those of each step, of shape (steps, shares).
+            shares: The multiple of each load in each step, of shape (steps, shares).
             last: The coefficients of the state before them, or None for the start value.
         """
         prescribed = self.prescribed
