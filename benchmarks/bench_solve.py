@@ -25,21 +25,20 @@ import dolfinx_gmsfem as gms
 options = parser(__doc__)
 options.add_argument("--tol", type=float, nargs="+", default=(0.01,))
 options.add_argument("--rivals", nargs="*", help="names, or their starts; none times us alone")
-options.add_argument("--quick", action="store_true", help="one round, with the best rivals only")
+options.add_argument("--quick", action="store_true", help="one round, and the likely best rivals")
 options.add_argument("--python", help="one whose PETSc has hypre and CHOLMOD")
 options.add_argument("--rounds", type=int, default=3, help="of the first tol and the best MUMPS")
 options.add_argument("--hats", action="store_true", help="also build on the best coarse grid")
 args = options.parse_args()
 
-# The fastest rivals of each case, from runs with all of them.
+# The rivals of a quick run. Minimum degree suits 2D, and nested dissection 3D.
 BEST = {
     "plane": ["MUMPS AMD"],
     "triangles": ["MUMPS AMD"],
-    "spe10": ["MUMPS AMF", "MUMPS METIS"],
     "elastic": ["GAMG 0.02", "GAMG 0.05"],
 }
 if args.rivals is None:
-    in_3d = ["MUMPS METIS", "MUMPS PORD", "GAMG 0.02"]
+    in_3d = ["MUMPS METIS", "GAMG 0.02"]
     args.rivals = BEST.get(args.case, in_3d) if args.quick else list(SOLVERS)
 if args.quick:
     args.rounds = 1

@@ -88,7 +88,7 @@ def plane(n: int = 1000) -> Problem:
 
 
 def triangles(n: int = 340) -> Problem:
-    """The same on the Delaunay triangles of (n + 1)^2 scattered points."""
+    """`plane` on the Delaunay triangles of (n + 1)^2 scattered points."""
     points = np.indices((n + 1, n + 1)).reshape(2, -1).T / n
     inside = (points > 0) & (points < 1)
     points += inside * np.random.default_rng(0).uniform(-0.35, 0.35, points.shape) / n

@@ -103,7 +103,7 @@ def truncated(block: Block, limits: Limits) -> Block:
         if kept[-1] > count:
             raise ValueError(
                 "modes or threshold asks for modes that this space does not hold. "
-                "Build a larger space, and cut that down."
+                "Build a larger space, and truncate that."
             )
         chosen[start + kept[-1] : start + count] = False
         start += count

@@ -32,6 +32,7 @@ _COMPONENT_POWER = 0.65
 _SURPLUS = 1.5
 _SURPLUS_BEFORE_EXTRAPOLATION = 1.1
 _SURPLUS_ON_TETRAHEDRA = 1.95
+_DEGREE_POWER = 0.65
 
 
 def _in_fours(count: float) -> int:
@@ -70,7 +71,7 @@ def first_round_on_subdomain(problem: LocalProblem, limit: ModeLimit) -> int:
         surplus = _SURPLUS
     else:
         surplus = _SURPLUS_ON_TETRAHEDRA if data.tetrahedral else _SURPLUS_BEFORE_EXTRAPOLATION
-        surplus /= data.degree
+        surplus /= data.degree**_DEGREE_POWER
     return _in_fours(surplus * share * len(problem.artificial) + 6 * data.block_size)
 
 
