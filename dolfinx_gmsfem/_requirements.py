@@ -42,18 +42,18 @@ def _check_dolfinx(version: str) -> None:
 
 
 def _check_petsc(petsc: ModuleType) -> None:
-    """Refuse a PETSc whose scalars are not real doubles, and warn of one without MUMPS."""
+    """Warn of a PETSc that cannot solve. Reading fields and reduced models need none."""
     scalar = np.dtype(petsc.ScalarType)
     if scalar != np.float64:
-        raise ImportError(
+        warnings.warn(
             f"dolfinx_gmsfem needs PETSc with real scalars in double precision, not {scalar}. "
-            f"In DOLFINx's Docker image, run: source dolfinx-real-mode. {_REMEDY}"
+            f"In DOLFINx's Docker image, run: source dolfinx-real-mode. {_REMEDY}",
+            stacklevel=2,
         )
-    # Only a warning: small patches use LAPACK, and petsc_options can name another coarse solver.
     if not petsc.Sys.hasExternalPackage("mumps"):
         warnings.warn(
-            "This PETSc was built without MUMPS, which dolfinx_gmsfem uses for the coarse system "
-            f"and for large patches, so most solves will fail. {_REMEDY}",
+            "This PETSc was built without MUMPS, which dolfinx_gmsfem uses for the coarse system, "
+            f"so solves will fail unless petsc_options names another solver. {_REMEDY}",
             stacklevel=2,
         )
 

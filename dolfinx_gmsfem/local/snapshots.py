@@ -1,4 +1,9 @@
-"""The snapshot spaces of a patch, and the eigenproblems in them."""
+"""The snapshot spaces of a patch, and the eigenproblems in them.
+
+A subdomain with its overlap is omega, and its oversampled patch is omega+. A and S are the
+stiffness and the mass on omega, A+ and S+ those on omega+, and B is the energy of a function times
+the partition of unity. The eigenproblem "K/M" is K x = lambda M x.
+"""
 
 import abc
 from collections.abc import Sequence

@@ -165,6 +165,7 @@ def test_the_galerkin_solution_keeps_tol_for_smooth_loads(tol):
 
 @serial
 @pytest.mark.parametrize("name", ["curved", "tetrahedra", "slit"])
+@pytest.mark.filterwarnings("ignore:Lambda")
 def test_a_parent_mesh_of_halo_cells_gives_the_same_matrices(name, monkeypatch):
     case = IN_SERIAL[name]()
     assembler = offline_of(case.space(gms.Subdomains(2), modes=1)).decomposition.assembler

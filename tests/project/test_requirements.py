@@ -76,10 +76,10 @@ def test_an_older_dolfinx_is_refused(version, monkeypatch):
 
 
 @pytest.mark.parametrize("scalar", [np.complex128, np.float32])
-def test_other_scalars_are_refused(scalar, monkeypatch):
+def test_other_scalars_give_one_warning(scalar, monkeypatch):
     monkeypatch.setattr(PETSc, "ScalarType", scalar)
-    with pytest.raises(ImportError, match=f"double precision, not {scalar.__name__}"):
-        warnings_of_import()
+    (message,) = warnings_of_import()
+    assert f"double precision, not {scalar.__name__}" in message
 
 
 def test_a_petsc_without_mumps_gives_one_warning(monkeypatch):

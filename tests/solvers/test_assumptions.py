@@ -141,6 +141,7 @@ def test_a_closed_domain_has_zero_mean_where_it_has_moved_to():
 
 
 @serial
+@pytest.mark.filterwarnings("ignore:The error cannot be measured")
 def test_a_free_body_that_has_been_bent():
     case = elasticity(mesh.create_unit_square(WORLD, 16, 16, QUAD), FIELD)
     pressure = ufl.dot(ufl.FacetNormal(case.V.mesh), case.v) * ufl.ds

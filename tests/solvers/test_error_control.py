@@ -128,7 +128,7 @@ def test_the_factors_of_the_lift_are_kept_if_there_is_room(monkeypatch, memory):
 
 @serial
 @pytest.mark.parametrize("contrast", [1.0, 1e6])
-def test_the_screen_passes_no_load_that_misses_tol(contrast):
+def test_no_load_that_misses_tol_is_passed(contrast):
     case = square(mask("channels_100", contrast), g=lambda x: 0 * x[0])
     x, waves, size = (
         ufl.SpatialCoordinate(case.V.mesh),

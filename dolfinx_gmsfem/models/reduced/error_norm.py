@@ -68,9 +68,8 @@ class ErrorNorm:
         return _LEVEL_SHARE * float(np.clip(self._noise, 1e-10, 1.0)) * energy
 
     def _rounding(self, values: np.ndarray) -> np.ndarray:
-        return MATRIX_ROUNDING * np.sqrt(
-            total(self._comm, self._squares @ (values**2 / self._diagonal))
-        )
+        squares = total(self._comm, self._squares @ (values**2 / self._diagonal))
+        return MATRIX_ROUNDING * np.sqrt(squares)
 
     def rounding(self, values: np.ndarray) -> np.ndarray:
         """For each term, the dual norm of the residual that its rounding gives a function."""
