@@ -63,6 +63,8 @@ class Case:
     kappa: Any = None
     f: Any = None
     g: Any = None
+    # The last form whose energy was asked for, a function, and its compiled energy.
+    _energy = (None, None, None)
 
     @property
     def v(self):
@@ -88,7 +90,13 @@ class Case:
         return self.V.mesh.comm.allreduce(fem.assemble_scalar(fem.form(form)))
 
     def energy(self, w, a=None):
-        return self.integral(ufl.action(ufl.action(a or self.a, w), w))
+        a = a or self.a
+        if self._energy[0] is not a:
+            function = fem.Function(w.function_space)
+            self._energy = a, function, fem.form(ufl.action(ufl.action(a, function), function))
+        _, function, form = self._energy
+        function.x.array[:] = w.x.array
+        return self.V.mesh.comm.allreduce(fem.assemble_scalar(form))
 
     def error(self, uh, reference=None, a=None):
         reference = self.reference if reference is None else reference

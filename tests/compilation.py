@@ -10,6 +10,8 @@ import sys
 import sysconfig
 from pathlib import Path
 
+from ffcx.codegeneration import jit
+
 # What every module that CFFI writes begins with. It takes longer to parse than most forms do.
 _HEADER = "#define Py_LIMITED_API\n#include <Python.h>\n#include <math.h>\n"
 # They must be those of tests/config, or GCC ignores the precompiled header.
@@ -19,6 +21,19 @@ _FLAGS = ["-std=c17", "-O1", "-g0"]
 def cache_entry_points():
     """Stop setuptools from reading every installed package's metadata for each form."""
     importlib.metadata.entry_points = functools.cache(importlib.metadata.entry_points)
+
+
+def share_loaded_forms():
+    """Load each compiled form once. FFCx lists its whole cache folder for each use of a form."""
+    load, loaded = jit.get_cached_module, {}
+
+    def load_once(module_name, object_names, cache_dir, timeout):
+        key = module_name, str(cache_dir)
+        if loaded.get(key, (None,))[0] is None:
+            loaded[key] = load(module_name, object_names, cache_dir, timeout)
+        return loaded[key]
+
+    jit.get_cached_module = load_once
 
 
 def precompile_python_header():

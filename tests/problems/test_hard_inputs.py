@@ -1,5 +1,6 @@
 """Inputs that must meet the tolerance, though they break related solvers."""
 
+import functools
 import warnings
 
 from mpi4py import MPI
@@ -26,19 +27,29 @@ def assert_keeps(case, coarse, tol=0.03, **options):
     return problem
 
 
+def measured(case):
+    """The dimension and the Galerkin error of the default method, and of one with a mass."""
+    methods = {"tol": 0.03}, {"modes": 8, "method": gms.Method(gms.Spectral(12), "A/S")}
+    spaces = [case.space((4, 4), mass=case.mass, **options) for options in methods]
+    return [(space.dim, case.galerkin_error(space)) for space in spaces]
+
+
+@functools.cache
+def plain_units():
+    return measured(square(FIELD))
+
+
 @pytest.mark.parametrize(
     ("factor", "size", "origin"),
     [(1e-15, 1, 0), (1e12, 1, 0), (1, 1e-6, 0), (1, 1e4, 0), (1e-13, 100, 5e6)],
 )
 @pytest.mark.serial
 def test_units_change_nothing(factor, size, origin):
-    plain = square(FIELD)
     msh = mesh.create_rectangle(WORLD, [[origin] * 2, [origin + size] * 2], [32, 32], QUAD)
     case = diffusion(msh, factor * FIELD, f=factor / size**2, g=lambda x: (x[0] - origin) / size)
-    for options in ({"tol": 0.03}, {"modes": 8, "method": gms.Method(gms.Spectral(12), "A/S")}):
-        first, second = (c.space((4, 4), mass=c.mass, **options) for c in (plain, case))
-        assert second.dim == first.dim
-        assert case.galerkin_error(second) == pytest.approx(plain.galerkin_error(first), rel=0.01)
+    for (dim, error), (plain_dim, plain_error) in zip(measured(case), plain_units(), strict=True):
+        assert dim == plain_dim
+        assert error == pytest.approx(plain_error, rel=0.01)
 
 
 def test_a_small_drop_in_a_large_pressure():
