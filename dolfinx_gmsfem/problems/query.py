@@ -25,7 +25,6 @@ class Query:
         boundary: The values on the Dirichlet dofs.
         levelled: With a mass or Robin term, first take out the best constant or rigid-body mode,
             and measure errors against the energy in the terms with derivatives.
-        rigid_mode: Take this one out instead of the best.
 
     Attributes:
         given: The load as it came.
@@ -41,7 +40,6 @@ class Query:
         load: np.ndarray,
         boundary: np.ndarray,
         levelled: bool = False,
-        rigid_mode: np.ndarray | None = None,
     ) -> None:
         self.solver = solver
         self.operator = solver.operator
@@ -52,16 +50,15 @@ class Query:
         if null_space.count:
             free = load * ~solver.layout.fixed
             null_space.refuse_imbalance(*null_space.sums(free[None]), "The load")
-        self._take_out(levelled, rigid_mode)
+        self._take_out(levelled)
 
-    def _take_out(self, levelled: bool, rigid_mode: np.ndarray | None = None) -> None:
+    def _take_out(self, levelled: bool) -> None:
         """Set the data that is solved for, without a constant or rigid-body mode if so asked."""
         data = self.given, self.boundary
         self.levelled = levelled and self.operator.reactive
         if self.levelled:
             levels = self.operator.levels
-            if rigid_mode is None:
-                rigid_mode = levels.rigid_modes @ levels.best(*data)
+            rigid_mode = levels.rigid_modes @ levels.best(*data)
             data = levels.take_out(rigid_mode, *data)
         self.rhs = self.solver.right_side(*data)
         self.offset = self.rhs.offset + rigid_mode if self.levelled else self.rhs.offset

@@ -23,6 +23,8 @@ _LOOP_STEPS = 3
 _UNRELATED = 0.3
 # Above this relative error from rounding, a solution means nothing.
 _SWAMPED = 0.3
+# With no probes, a start passes at this share of tol, since the updates understate its error.
+_START_SHARE = 0.8
 
 
 def _cold_start(query: Query, tol: float) -> tuple[Iteration, float | None]:
@@ -91,7 +93,7 @@ def _solve_without_probes(query: Query, tol: float) -> tuple[Iteration, Report]:
     iteration = query.iteration()
 
     def start_passes() -> bool:
-        return iteration.start_error <= 0.8 * tol and iteration.has_settled()
+        return iteration.start_error <= _START_SHARE * tol and iteration.has_settled()
 
     iteration.run(lambda: start_passes() or iteration.has_reached(tol), f"tol = {tol:g}")
     start_error = iteration.start_error
