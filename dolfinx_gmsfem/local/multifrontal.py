@@ -15,6 +15,9 @@ from scipy.linalg import blas, lapack
 from ..arrays import distinct
 from .factor import NULL_PIVOT, Factor
 
+# BLAS copies a matrix before it multiplies it by columns, which does not pay for so few.
+_FEW_COLUMNS = 3
+
 
 class Front(NamedTuple):
     """The structure of one supernode, with dofs numbered in the order of elimination.
@@ -52,6 +55,11 @@ def find_fronts(upper: sparse.csr_array, starts: np.ndarray) -> list[Front]:
 def count_entries(fronts: list[Front]) -> int:
     """Return the number of values that the factor of some fronts stores."""
     return sum(len(rows) * (pivots.stop - pivots.start) for pivots, rows, _ in fronts)
+
+
+def _column_by_column(matrix: np.ndarray, columns: np.ndarray) -> np.ndarray:
+    """Return the product of a matrix with a few columns, as a product with each."""
+    return (matrix @ columns.T[:, :, None])[:, :, 0].T
 
 
 @dataclass(eq=False)
@@ -134,18 +142,20 @@ class MultifrontalFactor(Factor):
         size = len(self.dofs)
         if not x.size:
             return
+        few = x.ndim == 2 and x.shape[1] <= _FEW_COLUMNS
+        multiply = _column_by_column if few else np.dot
         starts = [front.pivots.start for front in self.fronts]
         # A local load reaches only the fronts on its way to the root.
         loaded = np.logical_or.reduceat(x[:size].reshape(size, -1).any(axis=1), starts).tolist()
         for index, (pivots, rows, children) in enumerate(self.fronts):
             if loaded[index] or any(loaded[child] for child in children):
                 loaded[index] = True
-                update = self.panels[index].dot(x[pivots])
+                update = multiply(self.panels[index], x[pivots])
                 x[pivots] = 0.0
                 update += x.take(rows, axis=0)
                 x[rows] = update
         for (pivots, rows, _), panel in zip(self.fronts[::-1], self.panels[::-1], strict=True):
-            panel.T.dot(x.take(rows, axis=0), out=x[pivots])
+            x[pivots] = multiply(panel.T, x.take(rows, axis=0))
 
     def solve_kept(self, loads: np.ndarray) -> np.ndarray:
         """Return the solutions for loads of shape (len(dofs),) or (len(dofs), columns)."""

@@ -38,7 +38,7 @@ class LinearProblem(Problem):
         space: From `multiscale_space` or `load_space`.
         bcs: Conditions on the dofs that the space was built for, with any values.
         u: The function to solve into.
-        petsc_options: Options of the coarse solver, which is MUMPS Cholesky by default.
+        petsc_options: Options of the coarse solver, which by default is a Cholesky factorization.
         petsc_options_prefix: Their prefix in PETSc's database.
         form_compiler_options: Options of FFCx, as in DOLFINx. By default, those of the space.
         jit_options: Options of the C compiler and its cache. By default, those of the space.

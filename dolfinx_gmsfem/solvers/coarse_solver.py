@@ -1,7 +1,7 @@
 """The solver of the coarse system, which may be singular."""
 
 import contextlib
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from typing import Any
 
 from mpi4py import MPI
@@ -13,6 +13,7 @@ from ..fine.matrices import diagonal_of
 from ..parallel import anywhere, as_vec, dot, multiply, total
 from ..runtime import timed
 from ..space.row_window import multiply_columns
+from .block_cholesky import BlockCholesky, BlockRow, block_rows
 
 DEFAULT_PREFIX = "gmsfem_coarse_"
 _EXACT = ("cholesky", "lu", "qr", "redundant", "svd", "telescope")
@@ -42,6 +43,10 @@ class CoarseOptions:
         self.prefix = prefix
         self._values = {key.lstrip("-"): value for key, value in (options or {}).items()}
 
+    def any_set(self) -> bool:
+        """Whether PETSc's database now holds an option with this prefix."""
+        return any(key.lower().startswith(self.prefix.lower()) for key in PETSc.Options().getAll())
+
     @contextlib.contextmanager
     def applied(self) -> Iterator[None]:
         """Set the options for a while, and leave PETSc's database as it was."""
@@ -59,7 +64,9 @@ class CoarseOptions:
 
 
 class CoarseSolver:
-    """MUMPS, unless the options say otherwise. Whatever they choose, its accuracy is measured.
+    """A direct solver, unless the options say otherwise. Its accuracy is always measured.
+
+    With no options, a matrix of large dense blocks gets a `BlockCholesky`, and any other MUMPS.
 
     Args:
         comm: The ranks.
@@ -76,6 +83,7 @@ class CoarseSolver:
         self._symmetric = symmetric
         self._level = 0
         self._solver: Any = None
+        self._block_factor: BlockCholesky | None = None
         self._tight = self._direct = self._exact = True
         self.insist = False
 
@@ -108,23 +116,34 @@ class CoarseSolver:
         self._tight = self._direct or (rtol <= 1e-10 and atol <= 1e-30)
         return solver
 
-    def _attempt(self) -> bool:
-        """Factorize with the present shift of the diagonal, and say whether that is regular."""
-        matrix = self._matrix
+    def _attempt(self, blocks: list[BlockRow] | None) -> bool:
+        """Factorize with the present shift of the diagonal, and say whether that is regular.
+
+        Args:
+            blocks: The matrix's `block_rows`, or None to use PETSc's solver.
+        """
         shift = _SHIFTS[self._level]
-        diagonal = self._diagonal = diagonal_of(matrix)
+        self._exact = False
+        self._block_factor = None
+        if blocks is not None:
+            self._solver = None
+            self._tight = self._direct = True
+            self._block_factor = BlockCholesky.create(self._comm, blocks, shift)
+            if self._block_factor is None:
+                return False
+            return bool(shift) or self._is_regular(self._block_factor.solve)
+        matrix = self._matrix
         if self._solver is None:
             self._solver = self._create()
         factored = matrix
         if shift:
             factored = matrix.copy()
-            with as_vec(diagonal * (1 + shift), self._comm) as shifted:
+            with as_vec(self._diagonal * (1 + shift), self._comm) as shifted:
                 factored.setDiagonal(shifted)
         factored.setOption(PETSc.Mat.Option.SPD, self._symmetric)
         self._solver.setOperators(factored if self._direct else matrix, factored)
         self._solver.setUp()
         factor = self._solver.getPC()
-        self._exact = False
         if anywhere(self._comm, factor.getFailedReason()):
             return False
         if factor.getType() not in _EXACT:
@@ -132,15 +151,24 @@ class CoarseSolver:
         by_mumps = factor.getType() == "cholesky" and factor.getFactorSolverType() == "mumps"
         if by_mumps and factor.getFactorMatrix().getMumpsInfog(12):
             return False
-        if shift:
-            return True
-        # A null pivot can come out positive. Inverse iteration then finds its tiny eigenvalue.
-        diagonal = np.abs(diagonal)
+        return bool(shift) or self._is_regular(self._apply_preconditioner)
+
+    def _apply_preconditioner(self, load: np.ndarray) -> np.ndarray:
+        result = np.zeros(len(load))
+        with as_vec(load, self._comm) as b, as_vec(result, self._comm) as x:
+            self._solver.getPC().apply(b, x)
+        return result
+
+    def _is_regular(self, invert: Callable[[np.ndarray], np.ndarray]) -> bool:
+        """Whether a factor has no null pivot. It also finds out if its solutions are exact.
+
+        A null pivot can come out positive. Inverse iteration then finds its tiny eigenvalue.
+        """
+        diagonal = np.abs(self._diagonal)
         probe = np.random.default_rng(self._comm.rank).standard_normal(len(diagonal))
         for _ in range(2):
             load = diagonal * probe / np.sqrt(dot(self._comm, probe, diagonal * probe))
-            with as_vec(load, self._comm) as b, as_vec(probe, self._comm) as x:
-                factor.apply(b, x)
+            probe = invert(load)
         self._exact = self._direct and self._backward_error(load, probe)[0] <= 0.1 * _ROUNDING
         return dot(self._comm, probe, diagonal * probe) < _NULL_EIGENVALUE**-2
 
@@ -160,8 +188,11 @@ class CoarseSolver:
         self._matrix = matrix
         if not matrix.getSize()[0]:
             return
+        self._diagonal = diagonal_of(matrix)
         with self._options.applied():
-            while not self._attempt():
+            chosen = anywhere(self._comm, self._options.any_set())
+            blocks = block_rows(self._comm, matrix) if self._symmetric and not chosen else None
+            while not self._attempt(blocks):
                 self._solver = None
                 if self._level == len(_SHIFTS) - 1:
                     self._level = 0
@@ -173,7 +204,9 @@ class CoarseSolver:
         self._solver = None
 
     def _solve_once(self, loads: np.ndarray) -> np.ndarray:
-        """Apply the PETSc solver to a vector or to columns, with no refinement."""
+        """Apply the solver to a vector or to columns, with no refinement."""
+        if self._block_factor:
+            return self._block_factor.solve(loads)
         solver = self._solver
         result = np.zeros(loads.shape, order="F")
         if loads.ndim == 1:
@@ -228,8 +261,9 @@ class CoarseSolver:
             if gain < 1e-20:
                 break
         if not error <= max(_ROUNDING, _SHIFTS[self._level]) * 100:
+            kind = "cholesky" if self._block_factor else self._solver.getPC().getType()
             raise RuntimeError(
-                f"The coarse solver is not exact: with pc_type {self._solver.getPC().getType()} "
-                f"it leaves a relative residual of {error:.1g}. Check petsc_options."
+                f"The coarse solver is not exact: with pc_type {kind} it leaves a relative "
+                f"residual of {error:.1g}. Check petsc_options."
             )
         return result
