@@ -10,6 +10,8 @@ import sys
 import sysconfig
 from pathlib import Path
 
+import basix.ufl
+import ufl
 from ffcx.codegeneration import jit
 
 # What every module that CFFI writes begins with. It takes longer to parse than most forms do.
@@ -34,6 +36,19 @@ def share_loaded_forms():
         return loaded[key]
 
     jit.get_cached_module = load_once
+
+
+def share_elements():
+    """Make each element and UFL cell once. DOLFINx asks for new ones for each mesh and space."""
+    make_element, make_cell = basix.ufl.element, functools.cache(ufl.Cell)
+    cached_element = functools.cache(make_element)
+
+    def element(*args, **options):
+        hashable = not any(isinstance(x, list) for x in (*args, *options.values()))
+        return (cached_element if hashable else make_element)(*args, **options)
+
+    basix.ufl.element = element
+    basix.ufl._ElementBase.cell = property(lambda element: make_cell(element._cellname))
 
 
 def precompile_python_header():

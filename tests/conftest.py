@@ -26,6 +26,7 @@ LONGEST = ("demos/test_paper.py", "space/test_parallel.py", "space/test_space.py
 def pytest_configure():
     compilation.cache_entry_points()
     compilation.share_loaded_forms()
+    compilation.share_elements()
     compilation.precompile_python_header()
 
 

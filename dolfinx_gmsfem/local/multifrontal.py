@@ -5,6 +5,7 @@ communicators that MPICH has.
 """
 
 import itertools
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -143,7 +144,7 @@ class MultifrontalFactor(Factor):
         if not x.size:
             return
         few = x.ndim == 2 and x.shape[1] <= _FEW_COLUMNS
-        multiply = _column_by_column if few else np.dot
+        multiply: Callable[..., np.ndarray] = _column_by_column if few else np.dot
         starts = [front.pivots.start for front in self.fronts]
         # A local load reaches only the fronts on its way to the root.
         loaded = np.logical_or.reduceat(x[:size].reshape(size, -1).any(axis=1), starts).tolist()

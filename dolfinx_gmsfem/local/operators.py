@@ -141,7 +141,7 @@ class LocalProblem:
     @functools.cached_property
     def artificial_rows(self) -> sparse.csr_array:
         """The rows of A+ on the artificial boundary."""
-        return self.matrix("A+")[self.artificial]
+        return self.pattern.rows_at(self.values("A+"), self.artificial)
 
     def extend(self, traces: np.ndarray) -> np.ndarray:
         """Return the harmonic functions with these traces, of shape (len(artificial), count)."""
@@ -193,14 +193,14 @@ class Extension:
     def __init__(self, data: PatchData, theta: np.ndarray) -> None:
         values = theta @ data.values["A+"]
         self._fixed = np.flatnonzero(data.fixed)
-        self._coupling = data.pattern.matrix(values)[self._fixed]
+        self._coupling = data.pattern.rows_at(values, self._fixed).T
         count, labels = data.connected_parts
         reached = np.bincount(labels[self._fixed], minlength=count) > 0
         self.factor = data.pattern.factor(values, reached[labels] & ~data.fixed)
 
     def __call__(self, values: np.ndarray) -> np.ndarray:
         """Return the extension of a vector or of columns. Only the Dirichlet rows are read."""
-        extended = self.factor.solve(self._coupling.T @ -values[self._fixed])
+        extended = self.factor.solve(self._coupling @ -values[self._fixed])
         extended[self._fixed] = values[self._fixed]
         return extended
 

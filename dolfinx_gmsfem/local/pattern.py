@@ -1,5 +1,6 @@
 """A sparsity pattern that congruent patches share, and Cholesky factors of its submatrices."""
 
+import copy
 import functools
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -21,7 +22,14 @@ _BAND_ADVANTAGE = 1.8
 # Multiples of the diagonal that are added, in turn, until a singular matrix has a factor.
 _SHIFTS = (0.0, 1e-14, 1e-13, 1e-12, 1e-10, 1e-8)
 # The most submatrices whose structure a pattern remembers.
-_MOST_TRIANGLES = 16
+_MOST_REMEMBERED = 16
+
+
+def _with_values(structure: sparse.csr_array, values: np.ndarray) -> sparse.csr_array:
+    """Return a matrix that shares its structure with another, which SciPy then need not check."""
+    matrix = copy.copy(structure)
+    matrix.data = values
+    return matrix
 
 
 class _Elimination(NamedTuple):
@@ -119,24 +127,40 @@ class Pattern:
         self.size = len(pointers) - 1
         self.rows = np.repeat(np.arange(self.size, dtype=np.int32), np.diff(pointers))
         self._triangles: dict[bytes, _Triangle] = {}
-        self._last_principal: tuple[np.ndarray, sparse.csr_array] | None = None
+        self._parts: dict[tuple[bytes, bool], sparse.csr_array] = {}
 
     @functools.cached_property
     def diagonal(self) -> np.ndarray:
         """The positions of the diagonal entries among the values."""
         return np.flatnonzero(self.rows == self.columns)
 
+    @functools.cached_property
+    def _positions(self) -> sparse.csr_array:
+        """The matrix whose values are the positions of its entries."""
+        structure = np.arange(len(self.columns), dtype=np.int32), self.columns, self.pointers
+        return sparse.csr_array(structure, shape=(self.size,) * 2)
+
     def matrix(self, values: np.ndarray) -> sparse.csr_array:
         """Return the matrix with these values."""
-        return sparse.csr_array((values, self.columns, self.pointers), shape=(self.size,) * 2)
+        return _with_values(self._positions, values)
+
+    def _part(self, values: np.ndarray, dofs: np.ndarray, square: bool) -> sparse.csr_array:
+        key = dofs.tobytes(), square
+        if key not in self._parts:
+            if len(self._parts) > _MOST_REMEMBERED:
+                self._parts.clear()
+            rows = self._positions[dofs]
+            self._parts[key] = rows[:, dofs] if square else rows
+        part = self._parts[key]
+        return _with_values(part, values.take(part.data))
+
+    def rows_at(self, values: np.ndarray, dofs: np.ndarray) -> sparse.csr_array:
+        """Return the rows of some dofs, in the matrix with these values."""
+        return self._part(values, dofs, square=False)
 
     def principal(self, values: np.ndarray, dofs: np.ndarray) -> sparse.csr_array:
         """Return the rows and columns of some ascending dofs, in the matrix with these values."""
-        if self._last_principal is None or not np.array_equal(self._last_principal[0], dofs):
-            positions = self.matrix(np.arange(len(self.columns)))
-            self._last_principal = dofs, positions[dofs][:, dofs]
-        part = self._last_principal[1]
-        return sparse.csr_array((values.take(part.data), part.indices, part.indptr), part.shape)
+        return self._part(values, dofs, square=True)
 
     def _triangle(self, kept: np.ndarray) -> _Triangle:
         key = kept.tobytes()
@@ -147,7 +171,7 @@ class Pattern:
             rows = renumbered.take(self.rows.take(sources))
             columns = renumbered.take(self.columns.take(sources))
             width = int((columns - rows).max(initial=0)) + 1
-            if len(self._triangles) > _MOST_TRIANGLES:
+            if len(self._triangles) > _MOST_REMEMBERED:
                 self._triangles.clear()
             self._triangles[key] = _Triangle(np.flatnonzero(kept), sources, rows, columns, width)
         return self._triangles[key]

@@ -123,7 +123,7 @@ def lowest_modes(problem: LocalProblem, free: np.ndarray, count: int) -> np.ndar
         count: How many modes. There are fewer if the free dofs are fewer.
     """
     dofs = np.flatnonzero(free)
-    K, M = (problem.matrix(name)[dofs][:, dofs] for name in ("A+", "S+"))
+    K, M = (problem.pattern.principal(problem.values(name), dofs) for name in ("A+", "S+"))
     scale = 1 / np.sqrt(K.diagonal())
     scaling = sparse.diags_array(scale)
     K, M = (sparse.csr_array(scaling @ X @ scaling).sorted_indices() for X in (K, M))

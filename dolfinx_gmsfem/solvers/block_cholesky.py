@@ -63,7 +63,7 @@ def block_rows(comm: MPI.Intracomm, matrix: PETSc.Mat) -> list[BlockRow] | None:
         alike &= bool(np.all(patterns == patterns[0]))
         pieces = -(-len(patterns) // _LARGEST_BLOCK)
         parts = np.array_split(values[entries].reshape(patterns.shape), pieces)
-        blocks += [BlockRow(patterns[0], part) for part in parts]
+        blocks += [BlockRow(patterns[0].copy(), part) for part in parts]
     return None if anywhere(comm, not alike) else blocks
 
 
