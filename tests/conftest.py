@@ -24,6 +24,8 @@ LONGEST = ("demos/test_paper.py", "space/test_parallel.py", "space/test_space.py
 
 
 def pytest_configure():
+    # The tests make many short-lived objects, so the default would look for cycles too often.
+    gc.set_threshold(5000)
     compilation.cache_entry_points()
     compilation.share_loaded_forms()
     compilation.share_elements()
