@@ -5,7 +5,6 @@ communicators that MPICH has.
 """
 
 import itertools
-from collections.abc import Callable
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -58,9 +57,11 @@ def count_entries(fronts: list[Front]) -> int:
     return sum(len(rows) * (pivots.stop - pivots.start) for pivots, rows, _ in fronts)
 
 
-def _column_by_column(matrix: np.ndarray, columns: np.ndarray) -> np.ndarray:
-    """Return the product of a matrix with a few columns, as a product with each."""
-    return (matrix @ columns.T[:, :, None])[:, :, 0].T
+def _product(matrix: np.ndarray, x: np.ndarray) -> np.ndarray:
+    """Return the product of a matrix with a vector, or with columns."""
+    if x.ndim == 2 and x.shape[1] <= _FEW_COLUMNS:
+        return (matrix @ x.T[:, :, None])[:, :, 0].T
+    return matrix.dot(x)
 
 
 @dataclass(eq=False)
@@ -143,20 +144,18 @@ class MultifrontalFactor(Factor):
         size = len(self.dofs)
         if not x.size:
             return
-        few = x.ndim == 2 and x.shape[1] <= _FEW_COLUMNS
-        multiply: Callable[..., np.ndarray] = _column_by_column if few else np.dot
         starts = [front.pivots.start for front in self.fronts]
         # A local load reaches only the fronts on its way to the root.
         loaded = np.logical_or.reduceat(x[:size].reshape(size, -1).any(axis=1), starts).tolist()
         for index, (pivots, rows, children) in enumerate(self.fronts):
             if loaded[index] or any(loaded[child] for child in children):
                 loaded[index] = True
-                update = multiply(self.panels[index], x[pivots])
+                update = _product(self.panels[index], x[pivots])
                 x[pivots] = 0.0
                 update += x.take(rows, axis=0)
                 x[rows] = update
         for (pivots, rows, _), panel in zip(self.fronts[::-1], self.panels[::-1], strict=True):
-            x[pivots] = multiply(panel.T, x.take(rows, axis=0))
+            x[pivots] = _product(panel.T, x.take(rows, axis=0))
 
     def solve_kept(self, loads: np.ndarray) -> np.ndarray:
         """Return the solutions for loads of shape (len(dofs),) or (len(dofs), columns)."""

@@ -6,7 +6,7 @@ of BLAS, since it treats each entry alone and updates triangles column by column
 
 import itertools
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from mpi4py import MPI
 from petsc4py import PETSc
@@ -174,6 +174,11 @@ def _factorize(rows: list[BlockRow], shift: float) -> MultifrontalFactor | None:
     return MultifrontalFactor(np.arange(len(unknowns)), unknowns, fronts, panels)
 
 
+def _on_first_rank(comm: MPI.Intracomm, part: Any) -> list[Any]:
+    """Gather each rank's part on rank 0, which does not copy its own. Collective."""
+    return exchange(comm, [part] + [None] * (comm.size - 1))
+
+
 @dataclass(eq=False)
 class BlockCholesky:
     """The factor of a distributed matrix, which rank 0 holds. All methods are collective."""
@@ -192,19 +197,19 @@ class BlockCholesky:
             rows: This rank's `block_rows`.
             shift: The multiple of the diagonal to add.
         """
-        whole = list(itertools.chain(*exchange(comm, [rows] + [[]] * (comm.size - 1))))
+        parts = _on_first_rank(comm, rows)
         factor = None
         with shared_errors(comm), one_blas_thread():
             if comm.rank == 0:
-                factor = _factorize(whole, shift)
+                factor = _factorize(list(itertools.chain(*parts)), shift)
         return cls(comm, factor) if anywhere(comm, factor is not None) else None
 
     def solve(self, loads: np.ndarray) -> np.ndarray:
         """Solve for the owned entries of a vector, or of columns."""
-        parts = self._comm.gather(loads)
-        solutions = None
-        if parts and self._factor:
+        parts = _on_first_rank(self._comm, loads)
+        solutions: list = [None] * self._comm.size
+        if self._factor:
             with one_blas_thread():
                 whole = self._factor.solve_kept(np.concatenate(parts))
             solutions = np.split(whole, np.cumsum([len(part) for part in parts[:-1]], dtype=int))
-        return self._comm.scatter(solutions)
+        return exchange(self._comm, solutions)[0]

@@ -201,7 +201,7 @@ class CoarseSolver:
 
     def forget(self) -> None:
         """Prepare for a matrix of another size."""
-        self._solver = None
+        self._solver = self._block_factor = None
 
     def _solve_once(self, loads: np.ndarray) -> np.ndarray:
         """Apply the solver to a vector or to columns, with no refinement."""

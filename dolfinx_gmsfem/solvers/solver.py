@@ -109,6 +109,11 @@ class Solver:
         self.coarse.factorize(matrix)
         self._ready = True
 
+    def release_factor(self) -> None:
+        """Free the memory of the coarse factor. The next `use` makes it again."""
+        self._ready = False
+        self.coarse.forget()
+
     @property
     def dim(self) -> int:
         """The number of unknowns of the coarse system."""

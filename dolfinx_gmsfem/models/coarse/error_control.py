@@ -122,6 +122,7 @@ class ErrorControl:
     def _move_to(self, offline: Offline | None) -> None:
         """Project on a larger space, if there is one."""
         if offline is not None:
+            self.projected.solver.release_factor()
             self.projected = self.projected.on(self.projected.solver.on(offline))
             self._meter = ErrorMeter(self.projected)
 
@@ -190,6 +191,8 @@ class ErrorControl:
             )
             pending = np.delete(pending, others[rounded])
             self._move_to(responses.enriched())
+            # They hold the last coarse matrix and its factor.
+            del responses
             if not len(pending):
                 return
             if not local.any():

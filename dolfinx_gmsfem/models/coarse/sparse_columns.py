@@ -5,7 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 from scipy import sparse
 
-from ...arrays import distinct, offsets, ranges
+from ...arrays import distinct, narrowed, offsets, ranges
 from ...coarse.layout import Layout
 from ...parallel import exchange
 from ...space.basis import Basis
@@ -87,7 +87,8 @@ def restrict_columns(basis: Basis, on_halo: sparse.csr_array) -> sparse.csr_arra
     for patch, block in zip(layout.patches, basis.blocks, strict=True):
         rows, used, local = nonzero_part(on_halo, layout.dofs(patch.support))
         lengths += [len(used)] * block.size
-        indices.append(np.tile(used, block.size))
+        indices.append(np.tile(used.astype(np.int32), block.size))
         values.append((block.values[rows].T @ local).ravel())
-    structure = (np.concatenate(values), np.concatenate(indices), offsets(np.array(lengths, int)))
+    pointers = narrowed(offsets(np.array(lengths, int)))
+    structure = np.concatenate(values), np.concatenate(indices), pointers
     return sparse.csr_array(structure, shape=(basis.owned_size, on_halo.shape[1]))
