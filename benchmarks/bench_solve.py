@@ -186,7 +186,16 @@ def compare(run: dict, first: int, rivals: dict, assembling: float) -> None:
         back_solves = f"; {usual / min(direct):.2f} MUMPS back-solves" if direct else ""
         best = min(loads, key=lambda name: loads[name][k])
         if loads[best][k] == np.inf:
-            say(f"  {kind}", f"error {run['errors'][kind]:.2%}, which no rival reached")
+            histories = [figures["loads"][first + k] for figures in rivals.values()]
+            given_up = min(rows[-1][0] for rows in histories)
+            at_tol = min(
+                (t for rows in histories for t, e in rows if e <= run["tol"]), default=np.inf
+            )
+            say(
+                f"  {kind}",
+                f"error {run['errors'][kind]:.2%}, {1e3 * usual:.0f} ms; no rival reached it in "
+                f"{given_up:.1f} s, and the first reached tol in {at_tol:.2f} s",
+            )
             continue
         say(
             f"  {kind}",
