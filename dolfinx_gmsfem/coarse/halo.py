@@ -1,6 +1,5 @@
-"""Which rank owns each coarse vertex, and the cells and nodes that its patches reach."""
+"""The cells and nodes that a rank's patches reach, and how they get there."""
 
-import itertools
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -13,7 +12,7 @@ from scipy import sparse
 from ..arrays import incidence, offsets, pairs, row_of
 from ..fine.forms import CellData, take_rows
 from ..fine.nodes import FineNodes
-from ..parallel import anywhere, exchange, total
+from ..parallel import anywhere, exchange
 
 
 @dataclass
@@ -33,35 +32,6 @@ class Halo:
     cell_data: CellData
     node_data: dict[str, Any]
     geometry: dict[str, np.ndarray]
-
-
-def vertex_owners(fine: FineNodes, hats: sparse.csr_array) -> np.ndarray:
-    """Return the rank that holds most of each hat, or -1 if a hat misses the domain. Collective."""
-    comm = fine.comm
-    shares = hats[: fine.index_map.size_local].sum(axis=0)
-    largest = total(comm, shares, MPI.MAX)
-    return total(comm, np.where((shares == largest) & (shares > 0), comm.rank, -1), MPI.MAX)
-
-
-def balanced_owners(fine: FineNodes, chi: sparse.csr_array) -> np.ndarray:
-    """Return the rank of each subdomain. Collective.
-
-    All ranks get equally many, and as far as that allows, the ones that they hold most of.
-    """
-    comm = fine.comm
-    count = chi.shape[1]
-    shares = chi[: fine.index_map.size_local].sum(axis=0)
-    bids = comm.allgather([(-shares[k], k, comm.rank) for k in np.flatnonzero(shares)])
-    room = (count + np.arange(comm.size)[::-1]) // comm.size
-    owners = np.full(count, -1)
-    for _, subdomain, rank in sorted(itertools.chain(*bids)):
-        if owners[subdomain] < 0 and room[rank]:
-            owners[subdomain] = rank
-            room[rank] -= 1
-    # An odd overlap can leave a tiny subdomain with no node.
-    waiting = np.flatnonzero((owners < 0) & (total(comm, shares) > 0))
-    owners[waiting] = np.repeat(np.arange(comm.size), room)[: len(waiting)]
-    return owners
 
 
 class Sharing:

@@ -14,7 +14,8 @@ from ..fine.forms import CellData
 from ..fine.nodes import FineNodes
 from ..parallel import Window
 from .grid import CoarseGrid, Vertices
-from .halo import balanced_owners, cell_destinations, gather_halo, halo_rows, vertex_owners
+from .halo import cell_destinations, gather_halo, halo_rows
+from .owners import balanced_owners, vertex_owners
 from .patches import Patch, PatchGrower
 from .subdomains import SubdomainPartition
 

@@ -5,6 +5,31 @@ from petsc4py import PETSc
 
 import numpy as np
 
+from ..parallel import anywhere
+
+
+def _split(
+    rows: tuple[np.ndarray, ...], first: int, count: int
+) -> tuple[tuple[np.ndarray, ...], ...]:
+    """The two blocks in which PETSc stores a rank's rows. Its own split is several times slower.
+
+    Args:
+        rows: The pointers, global columns and values of the rows in CSR format.
+        first: The first column that this rank owns.
+        count: The number of columns that it owns.
+
+    Returns:
+        The CSR arrays of the owned columns, numbered from ``first``, and those of all others.
+    """
+    pointers, columns, values = rows
+    owned = (columns >= first) & (columns < first + count)
+    others = np.flatnonzero(~owned)
+    other_pointers = others.searchsorted(pointers).astype(pointers.dtype)
+    return (
+        (pointers - other_pointers, columns[owned] - first, values[owned]),
+        (other_pointers, columns.take(others), values.take(others)),
+    )
+
 
 def from_rows(
     comm: MPI.Intracomm, *rows: np.ndarray, columns: int | None = None, adopt: bool = False
@@ -20,8 +45,12 @@ def from_rows(
     arrays = *(x.astype(PETSc.IntType, copy=False) for x in rows[:2]), rows[2]
     count = len(rows[0]) - 1
     sizes = (count, None), (count if columns is None else columns, None)
-    if not (adopt and comm.size == 1 and len(rows[2])):
+    if not adopt or anywhere(comm, not len(rows[2])):
         return PETSc.Mat().createAIJ(sizes, csr=arrays, comm=comm)
+    if comm.size > 1:
+        owned = sizes[1][0]
+        blocks = _split(arrays, comm.exscan(owned) or 0, owned)
+        return PETSc.Mat().createAIJWithArrays(sizes, blocks, comm=comm)
     matrix = PETSc.Mat().createAIJWithArrays(sizes, arrays, comm=comm)
     matrix.setAttr("rows", arrays)
     return matrix

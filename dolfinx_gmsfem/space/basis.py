@@ -16,7 +16,7 @@ from ..fine.matrices import from_rows, rows_of
 from ..local.block import Block
 from ..parallel import exchange, multiply, total
 from ..runtime import one_blas_thread, timed
-from .row_window import RowWindow
+from .row_window import RowWindow, rows_at
 from .supports import Supports
 from .tiles import Tiles
 
@@ -141,11 +141,11 @@ class Basis:
         """Multiply owned fine entries, a vector or columns, by the transpose of P."""
         if fine.ndim == 1:
             return self._products.restrict(fine)
-        ghosted = self._halo_rows.with_ghosts(fine)
+        ghosts = self._halo_rows.ghost_rows(fine)
         coarse = np.empty((self.owned_size, fine.shape[1]))
         with one_blas_thread():
             for rows, values, unknowns in self._placed_blocks():
-                coarse[unknowns] = values.T @ ghosted.take(rows, axis=0)
+                coarse[unknowns] = values.T @ rows_at(fine, ghosts, rows)
         return coarse
 
     def _with_neighbours(self) -> dict[int, tuple[np.ndarray, np.ndarray]]:
@@ -205,20 +205,24 @@ class Basis:
             present = self.by_vertex([reached[blocks[k][0]].any() for k in self.vertices]) > 0
             blocks = {k: _within(reached, *block) for k, block in blocks.items()}
         local = HaloMatrix(layout, matrix)
-        lengths = []
-        columns = [np.empty(0, dtype=PETSc.IntType)]
-        values = [np.empty(0)]
+        coupled = []
+        for vertex, near in zip(self.vertices, layout.neighbours, strict=True):
+            near = near[present[near] & present[vertex]]
+            coupled.append(near[np.argsort(self.starts[near])])
+        heights = self.sizes[self.vertices]
+        widths = np.array([self.sizes[near].sum() for near in coupled], dtype=np.int64)
+        pointers = offsets(widths.repeat(heights))
+        columns = np.empty(pointers[-1], dtype=PETSc.IntType)
+        values = np.empty(pointers[-1])
+        ends = offsets(heights * widths)
         with one_blas_thread():
-            for index, patch in enumerate(layout.patches):
+            for index, (patch, near) in enumerate(zip(layout.patches, coupled, strict=True)):
                 support, block = blocks[patch.vertex]
-                near = layout.neighbours[index]
-                near = near[present[near] & present[patch.vertex]]
-                near = near[np.argsort(self.starts[near])]
-                row = ranges(self.starts[near], self.sizes[near]).astype(PETSc.IntType)
-                lengths += [len(row)] * block.shape[1]
-                columns.append(np.tile(row, block.shape[1]))
+                entries = slice(*ends[index : index + 2])
+                row = ranges(self.starts[near], self.sizes[near])
+                columns[entries].reshape(heights[index], len(row))[:] = row
                 if known and index in known:
-                    values.append(known[index])
+                    values[entries] = known[index]
                     continue
                 if not len(near):
                     continue
@@ -236,6 +240,5 @@ class Basis:
                     )
                     for start, other in zip(starts, others, strict=False)
                 ]
-                values.append(np.hstack(products).ravel())
-        pointers = offsets(np.array(lengths, dtype=np.int64))
-        return from_rows(self.comm, pointers, *map(np.concatenate, (columns, values)), adopt=True)
+                values[entries] = np.hstack(products).ravel()
+        return from_rows(self.comm, pointers, columns, values, adopt=True)

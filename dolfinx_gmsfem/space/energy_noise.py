@@ -108,13 +108,16 @@ class EnergyNoise:
             return
         values, dofs, table_rows = map(np.concatenate, zip(*self._waiting, strict=True))
         self._waiting = []
-        # Cells that are numbered together have dofs that are, so few rows are touched.
-        first = dofs.min()
-        end = dofs.max() + 1
-        sketch = sparse.coo_array(
-            (values, (dofs - first, table_rows)), shape=(end - first, 2**_TABLE_BITS)
-        )
-        self._sum.array.reshape(-1, PROBE_COUNT)[first:end] += sketch @ _normal_table()
+        # Cells that are numbered together have dofs that are, but for the ghosts at the end.
+        sums = self._sum.array.reshape(-1, PROBE_COUNT)
+        owned = dofs < self._fine.owned_size
+        for part in [slice(None)] if owned.all() else [owned, ~owned]:
+            if len(rows := dofs[part]):
+                first = rows.min()
+                end = rows.max() + 1
+                entries = values[part], (rows - first, table_rows[part])
+                sketch = sparse.coo_array(entries, shape=(end - first, 2**_TABLE_BITS))
+                sums[first:end] += sketch @ _normal_table()
 
     def vectors(self) -> np.ndarray:
         """The finished vectors, of shape (owned dofs, `PROBE_COUNT`). Call it once. Collective."""

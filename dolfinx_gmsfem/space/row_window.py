@@ -14,8 +14,8 @@ from ..parallel import exchange
 class RowWindow:
     """Reaches chosen rows of a distributed array. Construction and methods are collective.
 
-    The rows of other ranks are appended to this rank's own, as ghost rows, so one rank alone copies
-    nothing. A PETSc scatter would move one column at a time, and so transpose the array twice.
+    The rows of other ranks are numbered after this rank's own, as ghost rows, and only they are
+    sent. A PETSc scatter would move one column at a time, and so transpose the array twice.
 
     Args:
         comm: The ranks.
@@ -44,10 +44,9 @@ class RowWindow:
         by_owner = zip(np.split(ghosts, self._splits), starts, strict=False)
         self._asked = exchange(comm, [indices - start for indices, start in by_owner])
 
-    def with_ghosts(self, owned: np.ndarray) -> np.ndarray:
-        """This rank's rows, and then its ghost rows. It may be the given array itself."""
-        parts = exchange(self._comm, [owned.take(rows, axis=0) for rows in self._asked])
-        return owned if self.size == self._owned_size else np.vstack([owned, *parts])
+    def ghost_rows(self, owned: np.ndarray) -> np.ndarray:
+        """The rows of other ranks that follow this rank's own."""
+        return np.vstack(exchange(self._comm, [owned.take(rows, axis=0) for rows in self._asked]))
 
     def summed(self, ghosted: np.ndarray) -> np.ndarray:
         """Add the ghost rows of an array to their owners, in place, and return the owned rows."""
@@ -58,7 +57,23 @@ class RowWindow:
 
     def read(self, owned: np.ndarray) -> np.ndarray:
         """The chosen rows, from each rank's owned rows."""
-        return self.with_ghosts(owned).take(self.positions, axis=0)
+        return rows_at(owned, self.ghost_rows(owned), self.positions)
+
+
+def rows_at(owned: np.ndarray, ghosts: np.ndarray, positions: np.ndarray) -> np.ndarray:
+    """Some rows of the array in which the ghost rows follow the owned ones, without making it.
+
+    Args:
+        owned: This rank's rows.
+        ghosts: The `RowWindow.ghost_rows` for them.
+        positions: The indices of the wanted rows.
+    """
+    if not len(owned):
+        return ghosts.take(positions, axis=0)
+    rows = owned.take(positions, axis=0, mode="clip")
+    foreign = np.flatnonzero(positions >= len(owned))
+    rows[foreign] = ghosts.take(positions.take(foreign) - len(owned), axis=0)
+    return rows
 
 
 def multiply_columns(comm: MPI.Intracomm, matrix: PETSc.Mat, columns: np.ndarray) -> np.ndarray:
@@ -74,5 +89,18 @@ def multiply_columns(comm: MPI.Intracomm, matrix: PETSc.Mat, columns: np.ndarray
     """
     pointers, indices, values = rows_of(matrix)
     window = RowWindow(comm, len(columns), indices)
-    rows = sparse.csr_array((values, window.positions, pointers), (len(columns), window.size))
-    return rows @ window.with_ghosts(columns)
+    ghosts = window.ghost_rows(columns)
+    positions = window.positions
+    size = len(columns)
+    if not len(ghosts):
+        return sparse.csr_array((values, positions, pointers), (size, size)) @ columns
+    # The few entries in ghost columns are multiplied apart, which spares a copy of all vectors.
+    foreign = np.flatnonzero(positions >= size)
+    rows, places = np.unique(pointers.searchsorted(foreign, "right") - 1, return_inverse=True)
+    entries = values[foreign], (places, positions[foreign] - size)
+    beyond = sparse.coo_array(entries, shape=(len(rows), len(ghosts)))
+    values = np.where(positions < size, values, 0.0)
+    positions[foreign] = rows[places]
+    products = sparse.csr_array((values, positions, pointers), (size, size)) @ columns
+    products[rows] += beyond @ ghosts
+    return products

@@ -14,7 +14,7 @@ from ..local.factor import Factor, GeneralFactor
 from ..local.pattern import Pattern
 from ..parallel import Window, ranks_on_machine, shared_errors
 from ..runtime import machine_memory, one_blas_thread
-from .row_window import RowWindow
+from .row_window import RowWindow, rows_at
 
 # The share of a machine's memory that the kept factors of all its ranks and operators may take.
 _KEPT_SHARE = 0.25
@@ -135,13 +135,13 @@ class SchwarzOperator:
 
     def _weighted_columns(self, residuals: np.ndarray) -> np.ndarray:
         window = self._halo_rows
-        ghosted = window.with_ghosts(residuals)
-        sums = np.zeros(ghosted.shape)
+        ghosts = window.ghost_rows(residuals)
+        sums = np.zeros((window.size, residuals.shape[1]))
         with shared_errors(self._layout.comm), one_blas_thread():
             for index in range(len(self._layout.patches)):
                 dofs, chi = self.region(index)
                 rows = window.positions.take(dofs)
-                loads = ghosted.take(rows, axis=0)
+                loads = rows_at(residuals, ghosts, rows)
                 if loads.any():
                     support = np.flatnonzero(chi)
                     solutions = self.solve(index, loads).take(support, axis=0)
