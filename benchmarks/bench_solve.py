@@ -35,7 +35,7 @@ args = options.parse_args()
 BEST = {
     "plane": ["MUMPS AMD"],
     "triangles": ["MUMPS AMD"],
-    "elastic": ["GAMG 0.02", "GAMG 0.05"],
+    "elastic": ["GAMG wider"],
 }
 if args.rivals is None:
     in_3d = ["MUMPS METIS", "GAMG 0.02"]
@@ -186,22 +186,18 @@ def compare(run: dict, first: int, rivals: dict, assembling: float) -> None:
         back_solves = f"; {usual / min(direct):.2f} MUMPS back-solves" if direct else ""
         best = min(loads, key=lambda name: loads[name][k])
         if loads[best][k] == np.inf:
-            histories = [figures["loads"][first + k] for figures in rivals.values()]
-            given_up = min(rows[-1][0] for rows in histories)
-            at_tol = min(
-                (t for rows in histories for t, e in rows if e <= run["tol"]), default=np.inf
-            )
-            say(
-                f"  {kind}",
-                f"error {run['errors'][kind]:.2%}, {1e3 * usual:.0f} ms; no rival reached it in "
-                f"{given_up:.1f} s, and the first reached tol in {at_tol:.2f} s",
-            )
+            say(f"  {kind}", f"error {run['errors'][kind]:.2%}, which no rival reached")
             continue
         say(
             f"  {kind}",
             f"error {run['errors'][kind]:.2%}, {1e3 * usual:.0f} ms, {usual / loads[best][k]:.2g} "
             f"loads of {best}, pays after {max(even, 1):.0f}{back_solves}",
         )
+        steps = [row for figures in rivals.values() for row in figures["loads"][first + k]]
+        at_tol = min(
+            taken for taken, error in steps if error <= max(run["tol"], run["errors"][kind])
+        )
+        say("    over a rival that stops at tol", f"{usual / at_tol:.2g}")
 
 
 runs = [ours(tol) for tol in args.tol]

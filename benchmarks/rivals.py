@@ -15,6 +15,8 @@ import numpy as np
 _MUMPS = {"pc_type": "cholesky", "pc_factor_mat_solver_type": "mumps"}
 _BOOMER = {"pc_type": "hypre", "pc_hypre_type": "boomeramg"}
 _SPARSER = {"pc_hypre_boomeramg_coarsen_type": "HMIS", "pc_hypre_boomeramg_interp_type": "ext+i"}
+# On stiff inclusions in elasticity, the default bound of Chebyshev smoothing makes CG break down.
+_WIDER = {"pc_type": "gamg", "mg_levels_ksp_chebyshev_esteig": "0,0.1,0,1.4"}
 SOLVERS = {
     "MUMPS default": _MUMPS,
     "MUMPS AMD": _MUMPS | {"mat_mumps_icntl_7": 0},
@@ -23,6 +25,7 @@ SOLVERS = {
     "MUMPS METIS": _MUMPS | {"mat_mumps_icntl_7": 5},
     "CHOLMOD default": {"pc_type": "cholesky", "pc_factor_mat_solver_type": "cholmod"},
     **{f"GAMG {x}": {"pc_type": "gamg", "pc_gamg_threshold": x} for x in (0.005, 0.02, 0.05, 0.1)},
+    **{f"GAMG wider {x}": _WIDER | {"pc_gamg_threshold": x} for x in (0.02, 0.05)},
     "BoomerAMG default": _BOOMER,
     "BoomerAMG HMIS": _BOOMER | _SPARSER | {"pc_hypre_boomeramg_strong_threshold": 0.7},
 }
