@@ -19,7 +19,7 @@ from .derivatives import Splitting
 from .elements import Assembly, CellObserver
 from .forms import Forms
 from .local_change import LocalChange
-from .matrices import diagonal_of
+from .matrices import by_nodes, diagonal_of
 from .near_null_space import candidates, zero_energy_modes
 from .nodes import FineNodes
 
@@ -164,6 +164,11 @@ class AffineOperator:
     def apply(self, theta: np.ndarray, x: np.ndarray) -> np.ndarray:
         """The product of the weighted sum with a vector."""
         return _weighted(self.matrices, theta, x)
+
+    @functools.cached_property
+    def first_by_nodes(self) -> PETSc.Mat:
+        """A copy of the first matrix of a vector problem, for faster products."""
+        return by_nodes(self.fine.comm, self.matrices[0], self.fine.block_size)
 
     def stiffness(self, theta: np.ndarray, x: np.ndarray) -> np.ndarray:
         """The product of the weighted sum's terms with derivatives with a vector."""

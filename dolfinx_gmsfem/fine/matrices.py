@@ -4,6 +4,7 @@ from mpi4py import MPI
 from petsc4py import PETSc
 
 import numpy as np
+from scipy import sparse
 
 from ..parallel import anywhere
 
@@ -68,6 +69,20 @@ def copied(matrix: PETSc.Mat, comm: MPI.Intracomm) -> PETSc.Mat:
     if whole is not matrix:
         whole.destroy()
     return result
+
+
+def by_nodes(comm: MPI.Intracomm, matrix: PETSc.Mat, components: int) -> PETSc.Mat:
+    """A copy of a square matrix with a dense block for each pair of nodes. Collective.
+
+    It holds one index for each block, which halves the time of a product in 3D elasticity.
+    """
+    pointers, columns, values = rows_of(matrix)
+    sizes = matrix.getSizes()[0]
+    blocks = sparse.csr_array((values, columns, pointers), sizes).tobsr((components, components))
+    blocks.sort_indices()
+    structure = (x.astype(PETSc.IntType, copy=False) for x in (blocks.indptr, blocks.indices))
+    entries = *structure, blocks.data.ravel()
+    return PETSc.Mat().createBAIJ((sizes, sizes), components, csr=entries, comm=comm)
 
 
 def _union(terms: list[PETSc.Mat]) -> PETSc.Mat:

@@ -140,6 +140,9 @@ class Operator:
             return multiply_columns(self.comm, self.matrix, x)
         if self._matrix is None:
             return self.terms.apply(self.theta, x)
+        # The copy pays after some thirty products, which a changed coefficient may never see.
+        if self.fine.block_size > 1 and self.is_as_built and self.theta.tolist() == [1.0]:
+            return multiply(self.terms.first_by_nodes, x)
         return multiply(self._matrix, x)
 
     def flux_energy(self, x: np.ndarray, energy: float) -> float:

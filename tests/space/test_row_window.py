@@ -5,7 +5,8 @@ import pytest
 from cases import WORLD, to_scipy
 from scipy import sparse
 
-from dolfinx_gmsfem.fine.matrices import from_rows
+from dolfinx_gmsfem.fine.matrices import by_nodes, from_rows
+from dolfinx_gmsfem.parallel import multiply
 from dolfinx_gmsfem.space.row_window import RowWindow, multiply_columns
 
 
@@ -13,17 +14,19 @@ from dolfinx_gmsfem.space.row_window import RowWindow, multiply_columns
 @pytest.mark.parametrize("last_rank_is_empty", [False, True])
 def test_products_and_chosen_rows(density, last_rank_is_empty):
     generator = np.random.default_rng(0)
-    whole = sparse.random_array((31, 31), density=density, format="csr", rng=generator)
-    whole = sparse.csr_array(whole + sparse.eye_array(31)).sorted_indices()
-    columns = generator.standard_normal((31, 5))
-    parts = np.array_split(np.arange(31), max(WORLD.size - last_rank_is_empty, 1))
-    owned = [*parts, np.arange(0)][WORLD.rank]
+    whole = sparse.random_array((33, 33), density=density, format="csr", rng=generator)
+    whole = sparse.csr_array(whole + sparse.eye_array(33)).sorted_indices()
+    columns = generator.standard_normal((33, 5))
+    parts = np.array_split(np.arange(33).reshape(-1, 3), max(WORLD.size - last_rank_is_empty, 1))
+    owned = [*parts, np.arange(0)][WORLD.rank].ravel()
     rows = whole[owned]
     matrix = from_rows(WORLD, rows.indptr, rows.indices, rows.data, adopt=True)
     assert np.array_equal(to_scipy(matrix).toarray(), whole.toarray())
     products = multiply_columns(WORLD, matrix, columns[owned])
     assert products == pytest.approx((whole @ columns)[owned], rel=1e-12)
-    chosen = np.random.default_rng(WORLD.rank).integers(0, 31, 20)
+    product = multiply(by_nodes(WORLD, matrix, 3), columns[owned, 0])
+    assert product == pytest.approx(products[:, 0], rel=1e-12)
+    chosen = np.random.default_rng(WORLD.rank).integers(0, 33, 20)
     assert np.array_equal(
         RowWindow(WORLD, len(owned), chosen).read(columns[owned]), columns[chosen]
     )
