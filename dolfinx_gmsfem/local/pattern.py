@@ -19,6 +19,9 @@ _NARROW_BAND = 340
 # A band does its work in fewer and larger calls. On patches of hexahedra it was as fast as a
 # multifrontal factor with about this many times the entries.
 _BAND_ADVANTAGE = 1.8
+# Beyond 20 MB, where the band leaves the cache and the fronts are large, that factor was smaller.
+_LARGE_BAND = 2.5e6
+_LARGE_BAND_ADVANTAGE = 1.3
 # Multiples of the diagonal that are added, in turn, until a singular matrix has a factor.
 _SHIFTS = (0.0, 1e-14, 1e-13, 1e-12, 1e-10, 1e-8)
 # The most submatrices whose structure a pattern remembers.
@@ -195,7 +198,8 @@ class Pattern:
             return None
         elimination = triangle.analyse(self._supernodes)
         fill = count_entries(elimination.fronts)
-        return None if band_fits and band_entries <= _BAND_ADVANTAGE * fill else elimination
+        advantage = _BAND_ADVANTAGE if band_entries <= _LARGE_BAND else _LARGE_BAND_ADVANTAGE
+        return None if band_fits and band_entries <= advantage * fill else elimination
 
     def factor(self, values: np.ndarray, kept: np.ndarray, prefer_band: bool = False) -> Factor:
         """Return a Cholesky factorization of a principal submatrix: banded or multifrontal.
