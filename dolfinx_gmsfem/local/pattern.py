@@ -19,7 +19,7 @@ _NARROW_BAND = 340
 # A band does its work in fewer and larger calls. On patches of hexahedra it was as fast as a
 # multifrontal factor with about this many times the entries.
 _BAND_ADVANTAGE = 1.8
-# Beyond 20 MB, where the band leaves the cache and the fronts are large, that factor was smaller.
+# Beyond this many entries, 20 MB, a band leaves the cache, and its measured advantage is smaller.
 _LARGE_BAND = 2.5e6
 _LARGE_BAND_ADVANTAGE = 1.3
 # Multiples of the diagonal that are added, in turn, until a singular matrix has a factor.

@@ -16,9 +16,9 @@ from scipy import sparse
 from scipy.linalg import blas, lapack
 
 from ..arrays import distinct, offsets, ranges
-from ..fine.matrices import rows_of
+from ..fine.matrices import from_rows, rows_of
 from ..local.factor import NULL_PIVOT
-from ..local.multifrontal import Front, MultifrontalFactor
+from ..local.multifrontal import Front, MultifrontalFactor, find_fronts
 from ..parallel import anywhere, exchange, shared_errors, total
 from ..runtime import one_blas_thread
 
@@ -67,22 +67,15 @@ def block_rows(comm: MPI.Intracomm, matrix: PETSc.Mat) -> list[BlockRow] | None:
     return None if anywhere(comm, not alike) else blocks
 
 
-def _filled(graph: sparse.csr_array, order: np.ndarray) -> list[np.ndarray]:
-    """The blocks in each block column of the factor, from the diagonal down, in an order."""
+def _block_fronts(graph: sparse.csr_array, order: np.ndarray) -> list[Front]:
+    """The structure of the factor in an order, with each block as one row and column."""
     upper = sparse.triu(graph[order][:, order], format="csr")
-    reached = [[part] for part in np.split(upper.indices, upper.indptr[1:-1])]
-    columns = []
-    for index, parts in enumerate(reached):
-        columns.append(distinct(np.concatenate([[index], *parts])))
-        if len(columns[-1]) > 1:
-            reached[columns[-1][1]].append(columns[-1][1:])
-    return columns
+    return find_fronts(upper, np.arange(len(order) + 1))
 
 
 def _best_order(graph: sparse.csr_array, sizes: np.ndarray) -> np.ndarray:
     """The order of the blocks that needs the fewest operations, among those that PETSc offers."""
-    structure = graph.indptr.astype(PETSc.IntType), graph.indices.astype(PETSc.IntType), graph.data
-    matrix = PETSc.Mat().createAIJ(len(sizes), csr=structure, comm=PETSc.COMM_SELF)
+    matrix = from_rows(MPI.COMM_SELF, graph.indptr, graph.indices, graph.data)
     orders = []
     for kind in ["rcm", "qmd", "metisnd" if PETSc.Sys.hasExternalPackage("metis") else "nd"]:
         rows, columns = matrix.getOrdering(kind)
@@ -93,7 +86,7 @@ def _best_order(graph: sparse.csr_array, sizes: np.ndarray) -> np.ndarray:
 
     def operations(order: np.ndarray) -> float:
         ordered = sizes[order].astype(float)
-        return ordered @ [ordered[column].sum() ** 2 for column in _filled(graph, order)]
+        return ordered @ [ordered[front.rows].sum() ** 2 for front in _block_fronts(graph, order)]
 
     return min(orders, key=operations)
 
@@ -135,26 +128,24 @@ def _factorize(rows: list[BlockRow], shift: float) -> MultifrontalFactor | None:
     position = np.argsort(unknowns)
     sizes = sizes[order]
     starts = offsets(sizes)
-    columns = _filled(graph, order)
+    by_blocks = _block_fronts(graph, order)
+    columns = [front.rows for front in by_blocks]
 
     fronts = [
-        Front(slice(*starts[k : k + 2].tolist()), ranges(starts[column], sizes[column]), [])
-        for k, column in enumerate(columns)
+        Front(slice(*starts[k : k + 2].tolist()), ranges(starts[column], sizes[column]), children)
+        for k, (_, column, children) in enumerate(by_blocks)
     ]
     panels = []
     least_pivots = []
     for k, front in enumerate(fronts):
         given = rows[order[k]]
-        wanted = np.flatnonzero(position.take(given.columns) >= starts[k])
+        places = position.take(given.columns)
+        wanted = np.flatnonzero(places >= starts[k])
         panel = np.zeros((len(front.rows), sizes[k]))
-        panel[front.rows.searchsorted(position.take(given.columns[wanted]))] = given.values.T[
-            wanted
-        ]
+        panel[front.rows.searchsorted(places[wanted])] = given.values.T[wanted]
         least_pivots.append(NULL_PIVOT * panel.diagonal())
         panel[np.diag_indices(sizes[k])] *= 1 + shift
         panels.append(panel)
-        if len(columns[k]) > 1:
-            fronts[columns[k][1]].children.append(k)
 
     for k, (column, panel) in enumerate(zip(columns, panels, strict=True)):
         triangle = panel[: sizes[k]].T
@@ -211,5 +202,5 @@ class BlockCholesky:
         if self._factor:
             with one_blas_thread():
                 whole = self._factor.solve_kept(np.concatenate(parts))
-            solutions = np.split(whole, np.cumsum([len(part) for part in parts[:-1]], dtype=int))
+            solutions = np.split(whole, offsets(np.array([len(part) for part in parts]))[1:-1])
         return exchange(self._comm, solutions)[0]

@@ -55,7 +55,9 @@ class Operator:
         nodes = self.fine.index_map.size_global
         self.stale = not self.terms.findings.matches(built.terms.findings.fingerprint, nodes)
         self.reactive = bool(np.any(self.terms.reactive & (self.theta != 0)))
-        self._matrix = self.terms.matrices[0] if self.theta.tolist() == [1.0] else None
+        unweighted = self.theta.tolist() == [1.0]
+        self._matrix = self.terms.matrices[0] if unweighted else None
+        self._is_built_matrix = self.is_as_built and unweighted
 
     @classmethod
     def as_built(cls, built: Decomposition) -> "Operator":
@@ -130,7 +132,7 @@ class Operator:
     @functools.cached_property
     def schwarz(self) -> SchwarzOperator:
         """The local solves with this operator on the patches."""
-        if self.is_as_built and self.theta.tolist() == [1.0]:
+        if self._is_built_matrix:
             return self.decomposition.schwarz
         return SchwarzOperator(self._layout, self.matrix)
 
@@ -141,7 +143,7 @@ class Operator:
         if self._matrix is None:
             return self.terms.apply(self.theta, x)
         # The copy pays after some thirty products, which a changed coefficient may never see.
-        if self.fine.block_size > 1 and self.is_as_built and self.theta.tolist() == [1.0]:
+        if self.fine.block_size > 1 and self._is_built_matrix:
             return multiply(self.terms.first_by_nodes, x)
         return multiply(self._matrix, x)
 

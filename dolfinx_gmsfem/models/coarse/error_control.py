@@ -191,7 +191,7 @@ class ErrorControl:
             )
             pending = np.delete(pending, others[rounded])
             self._move_to(responses.enriched())
-            # They hold the last coarse matrix and its factor.
+            # They hold the last coarse matrix.
             del responses
             if not len(pending):
                 return
