@@ -78,6 +78,14 @@ def distinct(values: np.ndarray) -> np.ndarray:
     return ordered.compress(first)
 
 
+def compacted(table: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The distinct entries of a table of indices, ascending, and the table of their positions."""
+    used = np.zeros(table.max() + 1, dtype=bool)
+    used[table] = True
+    positions = np.cumsum(used, dtype=np.int32) - 1
+    return np.flatnonzero(used), positions.take(table)
+
+
 def scramble(keys: np.ndarray) -> np.ndarray:
     """Hash 64-bit integers by the finalizer of SplitMix64 (Steele, Lea and Flood)."""
     x = keys.astype(np.uint64) + np.uint64(0x9E3779B97F4A7C15)

@@ -67,14 +67,17 @@ def warn(message: str) -> None:
 
 
 @functools.cache
-def _controller() -> ThreadpoolController:
-    """The thread pools of the loaded libraries, which take a while to find."""
-    return ThreadpoolController()
+def _blas_pools() -> ThreadpoolController:
+    """The thread pools of the loaded BLAS libraries, which take a while to find."""
+    return ThreadpoolController().select(user_api="blas")
 
 
 def one_blas_thread() -> contextlib.AbstractContextManager:
     """A context with one thread for each loaded BLAS: on small blocks more threads are slower."""
-    return _controller().limit(limits=1, user_api="blas")
+    pools = _blas_pools()
+    if all(pool.get_num_threads() == 1 for pool in pools.lib_controllers):
+        return contextlib.nullcontext()
+    return pools.limit(limits=1)
 
 
 def machine_memory() -> int:

@@ -6,9 +6,9 @@ from mpi4py import MPI
 
 import numpy as np
 import ufl
-from dolfinx import fem, mesh
+from dolfinx import common, cpp, fem, mesh
 
-from ..arrays import unroll
+from ..arrays import compacted, unroll
 
 
 def serial_mesh(like: mesh.Mesh, nodes: np.ndarray, points: np.ndarray) -> mesh.Mesh:
@@ -25,6 +25,39 @@ def serial_mesh(like: mesh.Mesh, nodes: np.ndarray, points: np.ndarray) -> mesh.
     cells = cells.reshape(nodes.shape).astype(np.int64)
     # In a truss or a network of fractures, any number of cells can meet at a facet.
     return mesh.create_mesh(MPI.COMM_SELF, cells, domain, x, max_facet_to_cell_links=None)
+
+
+def ordered_mesh(like: mesh.Mesh, nodes: np.ndarray, x: np.ndarray) -> mesh.Mesh:
+    """A mesh on this rank alone, with the given cells in the given order.
+
+    ``create_mesh`` would build the dual graph and reorder the cells, in a time that grows as the
+    square of the number of connected components. So the mesh is put together from its parts.
+
+    Args:
+        like: A mesh with the cell type and the coordinate element to use.
+        nodes: The rows of ``x`` for each cell, as int32, of shape (cells, nodes of a cell).
+        x: The coordinates of the geometry nodes, of shape (nodes, gdim).
+    """
+    comm = MPI.COMM_SELF
+    cell_type = like.topology.cell_type
+    vertices, cells = compacted(nodes[:, : cpp.mesh.cell_num_vertices(cell_type)])
+    topology = cpp.mesh.Topology(
+        cell_type,
+        common.IndexMap(comm, len(vertices)),
+        common.IndexMap(comm, len(cells)),
+        cpp.graph.AdjacencyList_int32(cells),
+        np.arange(len(cells), dtype=np.int64),
+    )
+    element = like.geometry.cmaps[0]
+    geometry = cpp.mesh.Geometry_float64(
+        common.IndexMap(comm, len(x)),
+        nodes,
+        cpp.fem.CoordinateElement_float64(cell_type, element.degree, element.variant),
+        x,
+        np.arange(len(x), dtype=np.int64),
+    )
+    domain = ufl.Mesh(like.ufl_domain().ufl_coordinate_element())
+    return mesh.Mesh(cpp.mesh.Mesh_float64(comm, topology, geometry), domain)
 
 
 def cell_dofs(V: fem.FunctionSpace, cells: np.ndarray | slice) -> np.ndarray:

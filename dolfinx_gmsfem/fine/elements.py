@@ -9,7 +9,7 @@ from scipy import sparse
 
 from ..arrays import by_rows, unroll
 from ..parallel import exchange
-from .copies import serial_mesh
+from .copies import ordered_mesh
 from .forms import Forms, State
 from .matrices import from_rows
 from .mesh_assembler import MeshAssembler
@@ -17,8 +17,8 @@ from .nodes import FineNodes
 
 # A batch has at most this many matrix entries for each form, which bounds its memory.
 _ENTRIES_AT_ONCE = 100_000
-# DOLFINx orders a mesh in a time that grows as the square of its connected components. A batch of
-# this many times the cube root of the cells balances that against the cost of each batch.
+# The mesh of a batch takes a time in proportion to its cells, and each batch a fixed time. We timed
+# batches of this many times the cube root of the cells as a good balance.
 _BATCH_FACTOR = 40
 # Two signatures that agree this well, once scaled, belong to multiples of one matrix.
 _SAME_SHAPE = 1e-14
@@ -53,14 +53,14 @@ def element_matrices(
         return
     x = np.ascontiguousarray(forms.mesh.geometry.x[:, : fine.gdim])
     points = x[state.cells["geometry"][:batch]]
-    msh = serial_mesh(forms.mesh, np.arange(points[..., 0].size).reshape(batch, -1), points)
-    order = msh.topology.original_cell_index
-    table = np.arange(batch * nodes).reshape(batch, nodes)[order]
+    apart = np.arange(points[..., 0].size, dtype=np.int32).reshape(batch, -1)
+    msh = ordered_mesh(forms.mesh, apart, points.reshape(-1, fine.gdim))
+    table = np.arange(batch * nodes).reshape(batch, nodes)
     assembler = MeshAssembler(forms, state.constants, msh, table)
     for start in range(0, count, batch):
         cells = chosen[start : start + batch]
         # The last batch is filled up with copies of its last cell.
-        assembler.load(state.cells, cells.take(order, mode="clip"), x)
+        assembler.load(state.cells, cells.take(np.arange(batch), mode="clip"), x)
         values = np.array([assembler.assemble(q) for q in range(len(forms.ufl))])
         yield cells, values.reshape(-1, batch, size, size)[:, : len(cells)]
 

@@ -45,10 +45,10 @@ class MeshAssembler:
         # One source for each geometry node is several times cheaper than writing by cell.
         self._sources = np.empty(len(msh.geometry.x), dtype=np.int64)
         self._sources[msh.geometry.dofmaps[0].ravel()] = np.arange(msh.geometry.dofmaps[0].size)
-        self._bound: dict[int, fem.Form] = {}
         self._data: CellData = {}
         # With every tagged term acting on every cell, the pattern serves all forms and patches.
-        self._matrix = fem.create_matrix(self._bind(0, forms.everywhere(0, len(table))))
+        self._bound = {0: self._bind(0, forms.everywhere(0, len(table)))}
+        self._matrix = fem.create_matrix(self._bound[0])
         self.pattern = self._renumber(table)
 
     def _bind(self, q: int, data: CellData) -> fem.Form:

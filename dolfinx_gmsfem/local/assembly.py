@@ -9,11 +9,12 @@ import numpy as np
 from dolfinx import mesh
 from scipy.sparse import csgraph
 
+from ..arrays import compacted
 from ..coarse.layout import Layout
 from ..coarse.patches import Patch
+from ..fine.copies import ordered_mesh
 from ..fine.forms import Forms
 from ..fine.mesh_assembler import MeshAssembler
-from .parent_mesh import parent_mesh
 from .pattern import Pattern
 
 # The first submesh of a mesh makes all its edges and faces. So even on one rank, the patches get
@@ -132,9 +133,13 @@ class Assembler:
             needed[cells] = True
         if self._layout.comm.size == 1 and needed.mean() > _SMALL_SHARE:
             return self._forms.mesh, halo.rows
-        nodes = halo.cell_data["geometry"].take(halo.rows[needed], axis=0)
-        in_parent = np.cumsum(needed, dtype=np.int32) - 1
-        return parent_mesh(self._forms.mesh, nodes, halo.geometry), in_parent
+        # A geometry node that several ranks have sent has several rows.
+        geometry = halo.geometry
+        _, first_row, merged = np.unique(geometry["index"], return_index=True, return_inverse=True)
+        rows = halo.cell_data["geometry"].take(halo.rows[needed], axis=0)
+        used, nodes = compacted(merged.take(rows))
+        x = geometry["x"].take(first_row.take(used), axis=0)
+        return ordered_mesh(self._forms.mesh, nodes, x), np.cumsum(needed, dtype=np.int32) - 1
 
     def _mesh_assembler(
         self, parent: mesh.Mesh, cells: np.ndarray, table: np.ndarray

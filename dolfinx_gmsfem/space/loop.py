@@ -17,6 +17,8 @@ from ..parallel import raise_together
 from ..runtime import one_blas_thread
 
 _QUIET_SECONDS = 1.0
+# A rank that has finished waits for the others in pauses that double, up to this many seconds.
+_LONGEST_PAUSE = 1e-3
 
 
 class ProgressBar:
@@ -123,11 +125,13 @@ def for_each_patch(
                     break
     except (Exception, KeyboardInterrupt) as cause:
         error = cause
+    pause = _LONGEST_PAUSE / 128
     while not tally.over:
         try:
+            time.sleep(pause)
+            pause = min(2 * pause, _LONGEST_PAUSE)
             tally.update(done, error is not None, True)
             bar.show(tally.done)
-            time.sleep(0.001)
         except KeyboardInterrupt as cause:
             error = cause
     bar.close()
