@@ -8,6 +8,7 @@ import shlex
 import subprocess
 import sys
 import sysconfig
+import time
 from pathlib import Path
 
 import basix.ufl
@@ -32,10 +33,19 @@ def share_loaded_forms():
     def load_once(module_name, object_names, cache_dir, timeout):
         key = module_name, str(cache_dir)
         if loaded.get(key, (None,))[0] is None:
+            _wait_for_compiler(Path(cache_dir, module_name + ".c"))
             loaded[key] = load(module_name, object_names, cache_dir, timeout)
         return loaded[key]
 
     jit.get_cached_module = load_once
+
+
+def _wait_for_compiler(source):
+    """Wait briefly if another process is compiling this file. FFCx would sleep whole seconds."""
+    for _ in range(100):
+        if not source.exists() or source.with_suffix(".c.cached").exists():
+            return
+        time.sleep(0.01)
 
 
 def share_elements():
@@ -73,4 +83,7 @@ def precompile_python_header():
         if subprocess.run(command, capture_output=True).returncode != 0:
             return
         draft.replace(compiled)
-    os.environ["CPPFLAGS"] = shlex.join(["-include", str(header)])
+    os.environ["CPPFLAGS"] = shlex.join(["-pipe", "-include", str(header)])
+    # Most of the linker's time goes to reading the C library, which Python has loaded anyway.
+    if sys.platform == "linux":
+        os.environ.setdefault("LDFLAGS", "-nostdlib")

@@ -32,9 +32,15 @@ def pytest_configure():
     compilation.precompile_python_header()
 
 
+def belongs_in_this_run(item):
+    size = MPI.COMM_WORLD.size
+    if exactly := item.get_closest_marker("ranks"):
+        return exactly.args == (size,)
+    return not any(map(item.get_closest_marker, ["serial", "two_ranks"][: size - 1]))
+
+
 def pytest_collection_modifyitems(config, items):
-    markers = ["serial", "two_ranks"][: MPI.COMM_WORLD.size - 1]
-    left_out = {item for item in items if any(map(item.get_closest_marker, markers))}
+    left_out = {item for item in items if not belongs_in_this_run(item)}
     if left_out:
         config.hook.pytest_deselected(items=list(left_out))
         items[:] = [item for item in items if item not in left_out]

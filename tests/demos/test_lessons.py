@@ -1,12 +1,12 @@
 """The lesson demos at a small size, with their default subdomains and with --coarse."""
 
-import os
+import functools
 import re
 
 import numpy as np
 import pytest
-from cases import data_file
-from in_process import run_here, run_together
+from cases import WORLD, data_file
+from in_process import run_here
 from programs import number, run
 
 from dolfinx_gmsfem import plot
@@ -20,10 +20,8 @@ NO_OPENGL = {
     "__EGL_VENDOR_LIBRARY_FILENAMES": "none.json",
     "VTK_DEFAULT_OPENGL_WINDOW": "vtkEGLRenderWindow",
 }
-
-
-def words(folder, name, options, *paths):
-    return [f"demos/demo_{name}.py", *paths, *options.split(), "--output", folder]
+PROBE_WITHOUT_OPENGL = functools.cache(plot._backend._has_opengl.__wrapped__)
+on_two_ranks = pytest.mark.ranks(2)
 
 
 def assert_pictures(folder, count):
@@ -35,30 +33,26 @@ def assert_pictures(folder, count):
 
 
 @pytest.fixture
-def demo(tmp_path):
+def folder(shared_path):
+    return shared_path / "out"
+
+
+@pytest.fixture
+def demo(folder):
     def start(name, options, *paths, pictures=0, runner=run_here, **launch):
-        text = runner(*words(tmp_path / "out", name, options, *paths), **launch)
-        assert_pictures(tmp_path / "out", pictures)
+        words = [f"demos/demo_{name}.py", *paths, *options.split(), "--output", folder]
+        text = runner(*words, **launch)
+        assert_pictures(folder, pictures)
         return text
 
     return start
 
 
-@pytest.fixture(scope="module")
-def parallel(tmp_path_factory):
-    """For each of some runs on two ranks, what it prints and the folder that it writes to."""
-    folder = tmp_path_factory.mktemp("parallel")
-    # In its second layer, flow crosses two halves in series.
-    deck = folder / "rock.inc"
-    deck.write_text("PERMX\n800*1 /\nPERMY\n400*1\n" + "10*2 10*6\n" * 20 + "/\n")
-    runs = {"cube": ({}, "3d", "--cells 8 --coarse 2")}
-    if "GMSFEM_DATA" in os.environ:
-        runs["85"] = ({}, "spe10", "--layer 85 --coarse 6 22", data_file("spe10_model2_kx.npz"))
-    runs["channels"] = (NO_OPENGL, "channels", "--cells 16 --coarse 2")
-    runs["own"] = (NO_OPENGL, "spe10", "--shape 2 20 20 --keyword PERMY --layer 2 --tol 1e-3", deck)
-    jobs = [(words(folder / key, *rest), variables) for key, (variables, *rest) in runs.items()]
-    texts = run_together(jobs, ranks=2)
-    return {key: (text, folder / key) for key, text in zip(runs, texts, strict=True)}
+@pytest.fixture
+def no_opengl(monkeypatch):
+    for name, value in NO_OPENGL.items():
+        monkeypatch.setenv(name, value)
+    monkeypatch.setattr(plot._backend, "_has_opengl", PROBE_WITHOUT_OPENGL)
 
 
 def test_channels_and_its_study(demo, tmp_path):
@@ -76,11 +70,11 @@ def test_channels_and_its_study(demo, tmp_path):
     assert np.all(np.diff(dims) > 0) and np.all(np.diff(errors) < 0)
 
 
-def test_channels_falls_back_to_matplotlib(parallel):
-    text, folder = parallel["channels"]
+@on_two_ranks
+def test_channels_falls_back_to_matplotlib(demo, no_opengl):
+    text = demo("channels", "--cells 16 --coarse 2", pictures=1)
     assert "Matplotlib draws" in text and text.endswith("channels.png\n")
     assert "on 9 patches" in text and 0 < number(text, "Energy error") < 1
-    assert_pictures(folder, 1)
 
 
 def test_basis_functions(demo, tmp_path):
@@ -109,22 +103,18 @@ def test_elasticity(demo):
     assert number(text, "Multiscale deflection") == pytest.approx(deflection, rel=1e-3)
 
 
-def test_3d_on_two_ranks(parallel):
-    text, folder = parallel["cube"]
-    assert_pictures(folder, 2)
+@on_two_ranks
+def test_3d_on_two_ranks(demo, folder):
+    text = demo("3d", "--cells 8 --coarse 2", pictures=2)
     assert text.count("Ranks: 2") == 1 and 0 < number(text, "Energy error") < 10
     shares = [int(n) for n in re.search(r"by rank: \[(\d+), (\d+)\]", text).groups()]
     assert min(shares) > 0 and sum(shares) == number(text, "dimension")
     assert (folder / "cube.pvd").exists()
 
 
-@pytest.mark.parametrize("ranks", [1, 2])
-def test_spe10_layer_85(demo, parallel, ranks):
-    path = data_file("spe10_model2_kx.npz")
-    text, folder = parallel["85"]
-    assert_pictures(folder, 1)
-    if ranks == 1:
-        text = demo("spe10", "--layer 85 --coarse 6 22", path, pictures=1)
+@pytest.mark.parametrize("ranks", [1, pytest.param(2, marks=on_two_ranks)])
+def test_spe10_layer_85(demo, ranks):
+    text = demo("spe10", "--layer 85 --coarse 6 22", data_file("spe10_model2_kx.npz"), pictures=1)
     assert "Layer 85 of 85: 1200 x 2200, 60 x 220 cells" in text and "6 x 22" in text
     assert number(text, "Coarse dimension") == pytest.approx(1666, rel=0.01)
     assert number(text, "Energy error") == pytest.approx(0.19, rel=0.05)
@@ -136,9 +126,14 @@ def test_spe10_model_1_needs_no_options(demo):
     assert 0 < number(text, "Energy error") < 1
 
 
-def test_spe10_takes_a_users_file_and_needs_no_opengl(parallel):
-    text, folder = parallel["own"]
-    assert_pictures(folder, 0)
+@on_two_ranks
+def test_spe10_takes_a_users_file_and_needs_no_opengl(demo, folder, shared_path, no_opengl):
+    # In its second layer, flow crosses two halves in series.
+    deck = shared_path / "rock.inc"
+    if WORLD.rank == 0:
+        deck.write_text("PERMX\n800*1 /\nPERMY\n400*1\n" + "10*2 10*6\n" * 20 + "/\n")
+    WORLD.barrier()
+    text = demo("spe10", "--shape 2 20 20 --keyword PERMY --layer 2 --tol 1e-3", deck, pictures=0)
     assert number(text, "Effective kappa") == pytest.approx(3, rel=1e-4)
     assert text.endswith("spe10.pvd\n") and (folder / "spe10.pvd").exists()
 

@@ -5,14 +5,13 @@ import re
 import numpy as np
 import pytest
 from in_process import run_here
-from programs import number, run
+from programs import number
 
 pytestmark = pytest.mark.serial
 
 
-def demo(name, folder, *args, ranks=1):
-    words = f"demos/demo_{name}.py", "--cells", 36, "--coarse", 4, "--output", folder, *args
-    text = run_here(*words) if ranks == 1 else run(*words, ranks=ranks)
+def demo(name, folder):
+    text = run_here(f"demos/demo_{name}.py", "--cells", 36, "--coarse", 4, "--output", folder)
     assert (folder / f"{name}.png").stat().st_size > 5000
     return text
 

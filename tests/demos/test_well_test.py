@@ -4,15 +4,15 @@ import re
 
 import pytest
 from in_process import run_here
-from programs import number, run
+from programs import number
 
 pytestmark = pytest.mark.serial
 
 
-@pytest.mark.parametrize(("ranks", "grid"), [(1, ["--coarse", 4]), (2, [])])
-def test_its_pressures_are_those_of_the_fine_loop(tmp_path, ranks, grid):
-    words = ["demos/demo_transient.py", "--cells", 36, "--steps", 40, "--output", tmp_path, *grid]
-    text = run_here(*words) if ranks == 1 else run(*words, ranks=ranks)
+@pytest.mark.parametrize("grid", [["--coarse", 4], pytest.param([], marks=pytest.mark.ranks(2))])
+def test_its_pressures_are_those_of_the_fine_loop(shared_path, grid):
+    options = ["--cells", 36, "--steps", 40, "--output", shared_path, *grid]
+    text = run_here("demos/demo_transient.py", *options)
     differences = [float(x) for x in re.findall(r"DOLFINx's by (\S+) %", text)]
     assert len(differences) == 2
     assert max(differences) <= 0.5
@@ -21,4 +21,4 @@ def test_its_pressures_are_those_of_the_fine_loop(tmp_path, ranks, grid):
     assert 0.5 < number(text, "Largest drawdown") < 2
     assert number(text, "Speed-up") > 0
     for name in ("well_test.png", "transient.png"):
-        assert (tmp_path / name).stat().st_size > 5000
+        assert (shared_path / name).stat().st_size > 5000

@@ -9,8 +9,9 @@ from cases import HEX, WORLD, assembled, to_scipy
 from dolfinx import fem, mesh
 from dolfinx.fem import petsc
 from form_cases import Fractured, square, tangential
+from in_process import run_here
 from meshes import shuffled
-from programs import number, run
+from programs import number
 
 import dolfinx_gmsfem as gms
 from dolfinx_gmsfem.space.space import offline_of
@@ -238,7 +239,7 @@ def test_pictures_show_the_fractures(space):
 
 @pytest.mark.serial
 def test_the_demo_has_the_pressures_of_the_benchmark(tmp_path):
-    text = run("demos/demo_fractures.py", "--cells", 32, "--coarse", 5, "--output", tmp_path)
+    text = run_here("demos/demo_fractures.py", "--cells", 32, "--coarse", 5, "--output", tmp_path)
     for solution in ("Fine", "Multiscale"):
         assert number(text, f"{solution} greatest pressure") == pytest.approx(1.5673, abs=1e-4)
         assert number(text, f"{solution} mean pressure") == pytest.approx(1.1992, abs=1e-4)

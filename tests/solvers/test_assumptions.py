@@ -23,7 +23,7 @@ from cases import (
 )
 from dolfinx import cpp, fem, mesh
 from dolfinx.fem import petsc
-from programs import run
+from in_process import run_here
 
 import dolfinx_gmsfem as gms
 
@@ -232,9 +232,9 @@ def test_the_preconditioner_when_the_matrix_changes(selection, reuse):
         assert fine.solver.getConvergedReason() > 0
 
 
-@serial
+@pytest.mark.ranks(2)
 def test_loops_on_two_ranks_lose_no_communicators():
-    lost = run("tests/scripts/communicators.py", 15, ranks=2).split()
+    lost = run_here("tests/scripts/communicators.py", 15).split()
     assert lost == ["0", "0"]
 
 

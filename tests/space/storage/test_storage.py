@@ -7,11 +7,22 @@ from mpi4py import MPI
 import meshes
 import numpy as np
 import pytest
-from cases import QUAD, ROOT, WORLD, Family, diffusion, dirichlet, elasticity, family, square, wells
+from cases import (
+    QUAD,
+    ROOT,
+    WORLD,
+    Family,
+    diffusion,
+    dirichlet,
+    elasticity,
+    family,
+    gathered,
+    square,
+    wells,
+)
 from dolfinx import mesh
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from programs import run
 
 import dolfinx_gmsfem as gms
 
@@ -70,11 +81,33 @@ def test_a_file_loads_on_other_ranks(make, shared_path):
     assert case.error(case.problem(again).solve(), case.problem(space).solve()) < 1e-9
 
 
-@pytest.mark.serial
-def test_saved_on_two_ranks_and_loaded_on_one_and_three(tmp_path):
-    for action, ranks in (("save", 2), ("load", 1), ("load", 3)):
-        run("tests/scripts/round_trip.py", action, tmp_path, ranks=ranks)
-    first, *others = (np.load(tmp_path / f"solution{ranks}.npy") for ranks in (2, 1, 3))
+def round_trip(comm, folder, save):
+    """Saves or loads a P2 space, and writes its solution in an order that any run shares."""
+    case = diffusion(mesh.create_unit_square(comm, 24, 24), gms.fields.channels((24, 24)), 2)
+    if save:
+        space = case.space((4, 4), tol=0.1)
+        space.save(folder / "space.npz")
+    else:
+        space = gms.load_space(folder / "space.npz", case.a, bcs=case.bcs)
+    values = gathered(case.problem(space).solve())
+    owned = case.V.tabulate_dof_coordinates()[: case.V.dofmap.index_map.size_local]
+    order = np.lexsort(np.vstack(comm.allgather(owned)).round(9).T)
+    if comm.rank == 0:
+        np.save(folder / f"solution{comm.size}.npy", values[order])
+
+
+@pytest.mark.ranks(3)
+def test_saved_on_two_ranks_and_loaded_on_one_and_three(shared_path):
+    """The rank that loads alone has had no part in the build."""
+    part = WORLD.Split(WORLD.rank == 2)
+    for size in (2, 1):
+        if part.size == size:
+            round_trip(part, shared_path, save=size == 2)
+        WORLD.barrier()
+    part.Free()
+    round_trip(WORLD, shared_path, save=False)
+    WORLD.barrier()
+    first, *others = (np.load(shared_path / f"solution{ranks}.npy") for ranks in (2, 1, 3))
     assert np.abs(np.array(others) - first).max() < 1e-10
 
 
