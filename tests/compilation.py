@@ -12,13 +12,15 @@ import time
 from pathlib import Path
 
 import basix.ufl
+import dolfinx.jit
 import ufl
 from ffcx.codegeneration import jit
 
 # What every module that CFFI writes begins with. It takes longer to parse than most forms do.
 _HEADER = "#define Py_LIMITED_API\n#include <Python.h>\n#include <math.h>\n"
-# They must be those of tests/config, or GCC ignores the precompiled header.
-_FLAGS = ["-std=c17", "-O1", "-g0"]
+_COMPILER = shlex.split(sysconfig.get_config_var("CC") or "")
+# The flags of tests/config, and those for forms whose kernels take long.
+_LIGHT, _HEAVY = ["-O1", "-g0"], ["-O3", "-g0"]
 
 
 def cache_entry_points():
@@ -61,13 +63,48 @@ def share_elements():
     basix.ufl._ElementBase.cell = property(lambda element: make_cell(element._cellname))
 
 
-def precompile_python_header():
-    """Have forms include a precompiled Python.h, unless the user has flags or a compiler set."""
-    compiler = shlex.split(sysconfig.get_config_var("CC") or "")
-    chosen = {"CC", "CFLAGS", "CPPFLAGS"} & os.environ.keys()
-    if chosen or compiler[:1] != ["gcc"] or sysconfig.get_config_var("Py_GIL_DISABLED"):
+def tune_compiler():
+    """Choose GCC's flags for the least time in all, unless the user has flags or a compiler set.
+
+    Bilinear forms on quadrilaterals and hexahedra take most of the time of assembly, and with -O3
+    their kernels are up to 2.5 times as fast. On the other forms -O3 costs more than it gains.
+    """
+    chosen = {"CC", "CFLAGS", "CPPFLAGS", "LDFLAGS"} & os.environ.keys()
+    # The workers of pytest-xdist inherit what this function has set.
+    if chosen and "PYTEST_GMSFEM_FLAGS" not in os.environ:
         return
-    flags = [*shlex.split(sysconfig.get_config_var("CFLAGS")), "-fPIC", *_FLAGS]
+    if _COMPILER[:1] != ["gcc"] or sysconfig.get_config_var("Py_GIL_DISABLED"):
+        return
+    os.environ["PYTEST_GMSFEM_FLAGS"] = "1"
+    os.environ["CPPFLAGS"] = _preprocessor_flags(*_LIGHT)
+    # Much of the linker's time goes to reading the C library, which Python has loaded anyway.
+    if sys.platform == "linux":
+        os.environ["LDFLAGS"] = "-nostdlib"
+    compile_form = dolfinx.jit.ffcx_jit
+
+    def compile_by_kind(comm, form, form_compiler_options=None, jit_options=None):
+        options = dolfinx.jit.get_options(jit_options)
+        flags = options["cffi_extra_compile_args"]
+        if isinstance(form, ufl.Form):
+            # The form keeps it. Otherwise the other ranks would compute it only after rank 0.
+            form.signature()
+            on_simplices = form.ufl_domains()[0].ufl_cell().is_simplex
+            if flags == _LIGHT and len(form.arguments()) == 2 and not on_simplices:
+                flags = options["cffi_extra_compile_args"] = _HEAVY
+        # GCC can crash on a header that was precompiled with other flags.
+        os.environ["CPPFLAGS"] = _preprocessor_flags(*flags) if flags in (_LIGHT, _HEAVY) else ""
+        try:
+            return compile_form(comm, form, form_compiler_options, options)
+        finally:
+            os.environ["CPPFLAGS"] = _preprocessor_flags(*_LIGHT)
+
+    dolfinx.jit.ffcx_jit = compile_by_kind
+
+
+@functools.cache
+def _preprocessor_flags(*form_flags):
+    """The flags that include a Python.h, precompiled for forms with these flags of their own."""
+    flags = [*shlex.split(sysconfig.get_config_var("CFLAGS")), "-fPIC", "-std=c17", *form_flags]
     include = sysconfig.get_path("include")
     key = hashlib.sha1(repr((sys.version, include, flags, _HEADER)).encode()).hexdigest()
     cache = Path(os.environ.get("XDG_CACHE_HOME", Path.home() / ".cache"))
@@ -79,11 +116,8 @@ def precompile_python_header():
         draft = header.with_suffix(f".{os.getpid()}")
         draft.write_text(_HEADER)
         draft.replace(header)
-        command = [*compiler, *flags, "-I", include, "-x", "c-header", header, "-o", draft]
+        command = [*_COMPILER, *flags, "-I", include, "-x", "c-header", header, "-o", draft]
         if subprocess.run(command, capture_output=True).returncode != 0:
-            return
+            return ""
         draft.replace(compiled)
-    os.environ["CPPFLAGS"] = shlex.join(["-pipe", "-include", str(header)])
-    # Most of the linker's time goes to reading the C library, which Python has loaded anyway.
-    if sys.platform == "linux":
-        os.environ.setdefault("LDFLAGS", "-nostdlib")
+    return shlex.join(["-pipe", "-include", str(header)])

@@ -29,7 +29,7 @@ def pytest_configure():
     compilation.cache_entry_points()
     compilation.share_loaded_forms()
     compilation.share_elements()
-    compilation.precompile_python_header()
+    compilation.tune_compiler()
 
 
 def belongs_in_this_run(item):

@@ -8,8 +8,8 @@ from collections.abc import Iterator
 
 import basix
 import numpy as np
+import scipy
 from dolfinx import mesh
-from scipy.spatial import cKDTree
 
 # The tree is searched for this many points at a time, which bounds the memory of a search.
 _POINTS_IN_A_BATCH = 2048
@@ -75,7 +75,7 @@ class CellBoxes:
         extent = (self.upper[cells] - self.lower[cells]).mean(axis=0)
         centres /= np.where(extent > 0, extent, 1.0)
         # The order of a k-d tree's leaves keeps neighbours together.
-        cells = cells[cKDTree(centres, leafsize=4, balanced_tree=False).indices]
+        cells = cells[scipy.spatial.cKDTree(centres, leafsize=4, balanced_tree=False).indices]
         levels = [(self.lower[cells], self.upper[cells])]
         while len(levels[0][0]) > 1:
             lower, upper = levels[0]

@@ -3,8 +3,8 @@
 from typing import Any
 
 import numpy as np
+import scipy
 from dolfinx import fem
-from scipy import spatial
 
 from ..coarse.subdomains import SubdomainPartition
 from ..parallel import anywhere, shared_errors
@@ -76,7 +76,7 @@ def _by_vertex(scene: Scene, name: str, values: np.ndarray, title: str, **style:
         points = scene.grid.points[present]
         centres = scene.fine.cell_centers().points[:, : points.shape[1]]
         # The nudge sends a centre midway between vertices to one side, whatever the round-off.
-        nearest = spatial.KDTree(points).query(centres + 1e-7 * np.ptp(points, axis=0))[1]
+        nearest = scipy.spatial.KDTree(points).query(centres + 1e-7 * np.ptp(points, axis=0))[1]
         vertices = scene.by_whole_cells(scene.fine.cell_data.get("subdomain", present[nearest]))
         scene.fine.cell_data[name] = values[vertices.astype(int)]
         sheet = _start(scene, 2)

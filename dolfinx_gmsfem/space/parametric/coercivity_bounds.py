@@ -10,7 +10,7 @@ import math
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import optimize
+import scipy
 
 # Weights that agree to this relative difference give the same form, but for rounding.
 _ROUNDING = 1e-12
@@ -104,7 +104,7 @@ class CoercivityBounds:
         columns /= np.abs(columns).max(axis=0)
         target = (theta - alpha * self.reference) / scales
         try:
-            shares = optimize.nnls(columns, target, maxiter=100 * len(generators))[0]
+            shares = scipy.optimize.nnls(columns, target, maxiter=100 * len(generators))[0]
         except RuntimeError:
             return False
         return bool(np.abs(columns @ shares - target).max() <= _ROUNDING)

@@ -10,8 +10,8 @@ from typing import Any
 from mpi4py import MPI
 
 import numpy as np
+import scipy
 import ufl
-from scipy import optimize
 
 from ...local.training import Training
 from ...parallel import anywhere
@@ -91,7 +91,7 @@ def covers(training: Training, theta: np.ndarray) -> bool:
     # Each weight must match to its own digits: at high contrast a small one matters.
     least = np.where(columns != 0, np.abs(columns), 1.0).min(axis=1)
     scale = np.where(target != 0, np.abs(target), 1e-3 * least)
-    miss = optimize.nnls(columns / scale[:, None], target / scale, maxiter=1000)[1]
+    miss = scipy.optimize.nnls(columns / scale[:, None], target / scale, maxiter=1000)[1]
     return bool(miss <= _MATCH)
 
 

@@ -5,8 +5,8 @@ import os
 from collections.abc import Iterator
 
 import numpy as np
+import scipy
 from dolfinx import mesh
-from scipy import spatial
 
 from ...arrays import scramble
 from ...parallel import anywhere, shared_errors
@@ -46,7 +46,7 @@ def _nearest(path: str | os.PathLike, points: np.ndarray, reach: float) -> np.nd
         for saved in map(read, read.ending_in("/points")):
             parts.append(saved[np.all((saved >= lower - reach) & (saved <= upper + reach), axis=1)])
     saved = np.vstack(parts)
-    found = spatial.KDTree(saved).query(points, distance_upper_bound=reach)[1]
+    found = scipy.spatial.KDTree(saved).query(points, distance_upper_bound=reach)[1]
     return np.vstack([saved, np.full(points.shape[1], np.nan)])[found]
 
 
