@@ -93,7 +93,9 @@ class Case:
         a = a or self.a
         if self._energy[0] is not a:
             function = fem.Function(w.function_space)
-            self._energy = a, function, fem.form(ufl.action(ufl.action(a, function), function))
+            linear = ufl.action(a, function)
+            form = ufl.action(linear, function, derivatives_expanded=True)
+            self._energy = a, function, fem.form(form)
         _, function, form = self._energy
         function.x.array[:] = w.x.array
         return self.V.mesh.comm.allreduce(fem.assemble_scalar(form))

@@ -1,5 +1,6 @@
 import gc
 import os
+import re
 from pathlib import Path
 
 os.environ.setdefault("PYVISTA_OFF_SCREEN", "true")
@@ -11,6 +12,7 @@ from mpi4py import MPI
 
 import compilation
 import pytest
+import shared_patches
 from hypothesis import HealthCheck, settings
 
 # Ranks must draw the same examples, and must not shrink them apart.
@@ -21,6 +23,9 @@ settings.load_profile("seeded")
 
 # These hold the longest tests. They start first, so that neither worker ends alone on one of them.
 LONGEST = ("demos/test_paper.py", "space/test_parallel.py", "space/test_space.py")
+# Tests with these markers are left out of a run on this many ranks.
+EXCLUDED = ["serial", "two_ranks"][: MPI.COMM_WORLD.size - 1]
+SHARING = pytest.MonkeyPatch()
 
 
 def pytest_configure():
@@ -30,13 +35,22 @@ def pytest_configure():
     compilation.share_loaded_forms()
     compilation.share_elements()
     compilation.tune_compiler()
+    shared_patches.share(SHARING)
+
+
+def pytest_ignore_collect(collection_path):
+    """Do not import a file that has no test for this run: some load PyVista."""
+    if EXCLUDED and collection_path.match("test_*.py"):
+        text = collection_path.read_text()
+        marked = re.search(rf"^pytestmark = .*mark\.({'|'.join(EXCLUDED)})\b", text, re.M)
+        if marked and f"mark.ranks({MPI.COMM_WORLD.size})" not in text:
+            return True
 
 
 def belongs_in_this_run(item):
-    size = MPI.COMM_WORLD.size
     if exactly := item.get_closest_marker("ranks"):
-        return exactly.args == (size,)
-    return not any(map(item.get_closest_marker, ["serial", "two_ranks"][: size - 1]))
+        return exactly.args == (MPI.COMM_WORLD.size,)
+    return not any(map(item.get_closest_marker, EXCLUDED))
 
 
 def pytest_collection_modifyitems(config, items):
@@ -61,6 +75,14 @@ def pytest_runtest_makereport(item, call):
         os.write(2, f"\nRank {MPI.COMM_WORLD.rank}: {item.nodeid}\n{report.longrepr}\n".encode())
         MPI.COMM_WORLD.Abort(1)
     return report
+
+
+@pytest.fixture
+def own_patches():
+    """Builds share nothing, as for a user. A test that counts memory or communicators needs it."""
+    SHARING.undo()
+    yield
+    shared_patches.share(SHARING)
 
 
 @pytest.fixture

@@ -25,28 +25,28 @@ def probes(size: int) -> np.ndarray:
 
 
 def _eigenvectors(matrix: np.ndarray) -> np.ndarray:
-    """Return all eigenvectors of a symmetric matrix as columns, by SLEPc."""
+    """Return all eigenvectors of a symmetric matrix as columns, the largest eigenvalue's first.
+
+    It calls SLEPc's dense solver itself. Through an EPS, small problems take twice as long.
+    """
     size = len(matrix)
-    operator = PETSc.Mat().createDense((size, size), array=matrix, comm=PETSc.COMM_SELF)
-    solver = SLEPc.EPS().create(PETSc.COMM_SELF)
-    vector = operator.createVecRight()
+    kinds = SLEPc.DS.MatType
+    solver = SLEPc.DS().create(PETSc.COMM_SELF)
     try:
-        solver.setOperators(operator)
-        solver.setProblemType(SLEPc.EPS.ProblemType.HEP)
-        solver.setType(SLEPc.EPS.Type.LAPACK)
-        solver.setDimensions(size)
-        solver.getDS().setMethod(_DIVIDE_AND_CONQUER)
+        solver.setType(SLEPc.DS.Type.HEP)
+        solver.setMethod(_DIVIDE_AND_CONQUER)
+        solver.allocate(size)
+        solver.setDimensions(size, 0, 0)
+        operator = solver.getMat(kinds.A)
+        operator.getDenseArray()[:] = matrix
+        solver.restoreMat(kinds.A, operator)
         solver.solve()
-        if solver.getConvergedReason() <= 0 or solver.getConverged() < size:
-            raise RuntimeError("SLEPc failed on a local eigenproblem.")
-        vectors = np.empty((size, size))
-        for k in range(size):
-            solver.getEigenvector(k, vector)
-            vectors[k] = vector.array_r
+        result = solver.getMat(kinds.Q)
+        vectors = result.getDenseArray(readonly=True)[:, ::-1].copy(order="F")
+        solver.restoreMat(kinds.Q, result)
     finally:
-        for made in (solver, operator, vector):
-            made.destroy()
-    return vectors.T
+        solver.destroy()
+    return vectors
 
 
 def settle(values: np.ndarray, vectors: np.ndarray, tests: np.ndarray, shift: float) -> np.ndarray:

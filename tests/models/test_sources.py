@@ -183,7 +183,7 @@ def test_a_method_without_probes_is_measured_by_iteration():
 
 
 @serial
-def test_memory_does_not_grow_as_dofs_times_sources():
+def test_memory_does_not_grow_as_dofs_times_sources(own_patches):
     many = Wells(128, 1100, 40)
     few = gms.point_loads(many.case.V, many.points[:3])
     many.problem.solve()

@@ -90,7 +90,7 @@ def test_classic_method(entry):
 
 
 @pytest.mark.serial
-def test_a_rerun_gives_the_same_numbers():
+def test_a_rerun_gives_the_same_numbers(own_patches):
     case, coarse = default_case("channels_100 contrast 1e+06")
     first, second = (case.problem(case.space(coarse, tol=0.1)).solve() for _ in range(2))
     assert np.array_equal(first.x.array, second.x.array)

@@ -233,7 +233,7 @@ def test_the_preconditioner_when_the_matrix_changes(selection, reuse):
 
 
 @pytest.mark.ranks(2)
-def test_loops_on_two_ranks_lose_no_communicators():
+def test_loops_on_two_ranks_lose_no_communicators(own_patches):
     lost = run_here("tests/scripts/communicators.py", 15).split()
     assert lost == ["0", "0"]
 

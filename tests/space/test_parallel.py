@@ -128,7 +128,7 @@ def resident_bytes():
 
 
 @serial
-def test_fifty_spaces_and_a_thousand_solves_leak_nothing():
+def test_fifty_spaces_and_a_thousand_solves_leak_nothing(own_patches):
     pair = family(16)
     case, L = pair.case, wells(pair.case, [(0.4, 0.4)], [9])[0]
     parametric = pair.problem(pair.space([0.5, 2], (2, 2), tol=0.1))

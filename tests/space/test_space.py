@@ -220,7 +220,7 @@ def test_progress(case, monkeypatch, stream, progress, shown):
 
 
 @pytest.mark.serial
-def test_many_patches_without_the_garbage_collector():
+def test_many_patches_without_the_garbage_collector(own_patches):
     # On a shuffled mesh, each patch needs a submesh of its own.
     msh = meshes.shuffled(mesh.create_unit_square(MPI.COMM_SELF, 64, 64))
     case = diffusion(msh, gms.fields.channels((64, 64)))

@@ -1,0 +1,76 @@
+"""Shares between builds what depends on the cells of a patch alone, and not on kappa or the method.
+
+Many tests build on equal meshes with equal coarse grids. On their small patches the submeshes, the
+orderings and the sparsity patterns take a quarter of a build. Each result is kept under all that
+it depends on, so a build gives the same numbers whether it finds one or not.
+"""
+
+import copy
+import hashlib
+from collections import OrderedDict
+
+from dolfinx import fem
+
+from dolfinx_gmsfem.coarse import patches
+from dolfinx_gmsfem.local import assembly
+
+# A submesh holds several of MPICH's 2,000 communicators.
+_MOST_KEPT = 80
+
+
+class _Recent:
+    """The latest results of some work."""
+
+    def __init__(self):
+        self._results = OrderedDict()
+
+    def get(self, arrays, others, work):
+        digests = [(x.shape, hashlib.sha1(x.tobytes()).digest()) for x in arrays]
+        key = (*digests, *others)
+        if key not in self._results:
+            self._results[key] = work()
+            if len(self._results) > _MOST_KEPT:
+                self._results.popitem(last=False)
+        self._results.move_to_end(key)
+        return self._results[key]
+
+
+def _with_forms(assembler, forms, constants):
+    """A copy of a `MeshAssembler` that has the same submesh, but other forms."""
+    result = copy.copy(assembler)
+    result._forms, result._bound = forms, {}
+    result._constants = [fem.Constant(assembler._mesh, value) for value in constants]
+    return result
+
+
+def share(monkeypatch):
+    """Let all builds share these parts, until the monkeypatch is undone."""
+    orders, patterns, submeshes = _Recent(), _Recent(), _Recent()
+    new_order, new_pattern = patches._narrow_order, assembly.Pattern
+    new_assembler = assembly.Assembler._mesh_assembler
+
+    def order(cells, points, banded):
+        return orders.get([cells, points], [banded], lambda: new_order(cells, points, banded))
+
+    def pattern(*arrays):
+        return patterns.get(arrays, [], lambda: new_pattern(*arrays))
+
+    def mesh_assembler(self, parent, cells, table):
+        forms, made = self._forms, []
+
+        def without_forms():
+            # The forms would keep the test's mesh alive, which all ranks must drop together.
+            assembler, rows = new_assembler(self, parent, cells, table)
+            made.append(assembler)
+            return _with_forms(assembler, None, []), rows
+
+        functions = [forms.ufl[0].arguments()[0], *forms.coefficients]
+        elements = [parent.ufl_domain().ufl_coordinate_element()]
+        elements += [function.ufl_element() for function in functions]
+        nodes = parent.geometry.dofmaps[0][cells]
+        kept, rows = submeshes.get([cells, nodes, table], elements, without_forms)
+        return made[0] if made else _with_forms(kept, forms, self._constants), rows
+
+    monkeypatch.setattr(patches, "_narrow_order", order)
+    monkeypatch.setattr(assembly, "Pattern", pattern)
+    monkeypatch.setattr(assembly.Assembler, "_mesh_assembler", mesh_assembler)
