@@ -65,6 +65,8 @@ class Case:
     g: Any = None
     # The last form whose energy was asked for, a function, and its compiled energy.
     _energy = (None, None, None)
+    # On one rank, the last fine problem, which holds its matrix and the factor.
+    _factorized = None
 
     @property
     def v(self):
@@ -78,9 +80,22 @@ class Case:
         options = (
             DIRECT if self.bcs else {**DIRECT, "mat_mumps_icntl_24": 1, "mat_mumps_cntl_3": 1e-12}
         )
-        return petsc.LinearProblem(
+        problem = petsc.LinearProblem(
             a or self.a, L or self.L, bcs=self.bcs, petsc_options=options, petsc_options_prefix="t_"
-        ).solve()
+        )
+        # Ranks would have to destroy a kept solver together.
+        if self.V.mesh.comm.size > 1:
+            return problem.solve()
+        if self._factorized is not None:
+            petsc.assemble_matrix(problem.A, problem.a, bcs=self.bcs).assemble()
+            if problem.A.equal(self._factorized.A):
+                petsc.assemble_vector(problem.b, problem.L)
+                petsc.apply_lifting(problem.b, [problem.a], [self.bcs])
+                petsc.set_bc(problem.b, self.bcs)
+                self._factorized.solver.solve(problem.b, problem.u.x.petsc_vec)
+                return problem.u
+        self._factorized = problem
+        return problem.solve()
 
     @functools.cached_property
     def reference(self):

@@ -64,11 +64,7 @@ def share_elements():
 
 
 def tune_compiler():
-    """Choose GCC's flags for the least time in all, unless the user has flags or a compiler set.
-
-    Bilinear forms on quadrilaterals and hexahedra take most of the time of assembly, and with -O3
-    their kernels are up to 2.5 times as fast. On the other forms -O3 costs more than it gains.
-    """
+    """Choose GCC's flags for the least time in all, unless the user has flags or a compiler set."""
     chosen = {"CC", "CFLAGS", "CPPFLAGS", "LDFLAGS"} & os.environ.keys()
     # The workers of pytest-xdist inherit what this function has set.
     if chosen and "PYTEST_GMSFEM_FLAGS" not in os.environ:
@@ -88,8 +84,7 @@ def tune_compiler():
         if isinstance(form, ufl.Form):
             # The form keeps it. Otherwise the other ranks would compute it only after rank 0.
             form.signature()
-            on_simplices = form.ufl_domains()[0].ufl_cell().is_simplex
-            if flags == _LIGHT and len(form.arguments()) == 2 and not on_simplices:
+            if flags == _LIGHT and _is_heavy(form):
                 flags = options["cffi_extra_compile_args"] = _HEAVY
         # GCC can crash on a header that was precompiled with other flags.
         os.environ["CPPFLAGS"] = _preprocessor_flags(*flags) if flags in (_LIGHT, _HEAVY) else ""
@@ -99,6 +94,17 @@ def tune_compiler():
             os.environ["CPPFLAGS"] = _preprocessor_flags(*_LIGHT)
 
     dolfinx.jit.ffcx_jit = compile_by_kind
+
+
+def _is_heavy(form):
+    """Whether a form is bilinear, on quadrilaterals or hexahedra, and has no dS term.
+
+    Such forms take most of the time of assembly, and with -O3 their kernels are up to 2.5 times as
+    fast. On the others -O3 costs more than it gains.
+    """
+    on_simplices = form.ufl_domains()[0].ufl_cell().is_simplex
+    fractured = form.integrals_by_type("interior_facet")
+    return len(form.arguments()) == 2 and not on_simplices and not fractured
 
 
 @functools.cache

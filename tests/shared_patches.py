@@ -1,8 +1,8 @@
-"""Shares between builds what depends on the cells of a patch alone, and not on kappa or the method.
+"""Shares parts of builds that would be computed again from the very same arrays.
 
-Many tests build on equal meshes with equal coarse grids. On their small patches the submeshes, the
-orderings and the sparsity patterns take a quarter of a build. Each result is kept under all that
-it depends on, so a build gives the same numbers whether it finds one or not.
+Many tests build on equal meshes with equal coarse grids, and only kappa or the method differs. On
+their small patches the submeshes, orderings and sparsity patterns take a quarter of a build. Each
+result is kept under all that it depends on, so a build's numbers do not depend on earlier ones.
 """
 
 import copy
@@ -12,16 +12,19 @@ from collections import OrderedDict
 from dolfinx import fem
 
 from dolfinx_gmsfem.coarse import patches
-from dolfinx_gmsfem.local import assembly
+from dolfinx_gmsfem.local import assembly, spectral
 
 # A submesh holds several of MPICH's 2,000 communicators.
-_MOST_KEPT = 80
+_MOST_SUBMESHES = 80
+# Enough for the patches of a 12 x 12 grid.
+_MOST_RESULTS = 170
 
 
 class _Recent:
     """The latest results of some work."""
 
-    def __init__(self):
+    def __init__(self, most=_MOST_RESULTS):
+        self._most = most
         self._results = OrderedDict()
 
     def get(self, arrays, others, work):
@@ -29,7 +32,7 @@ class _Recent:
         key = (*digests, *others)
         if key not in self._results:
             self._results[key] = work()
-            if len(self._results) > _MOST_KEPT:
+            if len(self._results) > self._most:
                 self._results.popitem(last=False)
         self._results.move_to_end(key)
         return self._results[key]
@@ -45,15 +48,20 @@ def _with_forms(assembler, forms, constants):
 
 def share(monkeypatch):
     """Let all builds share these parts, until the monkeypatch is undone."""
-    orders, patterns, submeshes = _Recent(), _Recent(), _Recent()
+    orders, patterns, modes = _Recent(), _Recent(), _Recent()
+    submeshes = _Recent(_MOST_SUBMESHES)
     new_order, new_pattern = patches._narrow_order, assembly.Pattern
-    new_assembler = assembly.Assembler._mesh_assembler
+    new_modes, new_assembler = spectral._sparse_modes, assembly.Assembler._mesh_assembler
 
     def order(cells, points, banded):
         return orders.get([cells, points], [banded], lambda: new_order(cells, points, banded))
 
     def pattern(*arrays):
         return patterns.get(arrays, [], lambda: new_pattern(*arrays))
+
+    def sparse_modes(K, M, count):
+        arrays = [x for X in (K, M) for x in (X.data, X.indices, X.indptr)]
+        return modes.get(arrays, [count], lambda: new_modes(K, M, count))
 
     def mesh_assembler(self, parent, cells, table):
         forms, made = self._forms, []
@@ -72,5 +80,6 @@ def share(monkeypatch):
         return made[0] if made else _with_forms(kept, forms, self._constants), rows
 
     monkeypatch.setattr(patches, "_narrow_order", order)
+    monkeypatch.setattr(spectral, "_sparse_modes", sparse_modes)
     monkeypatch.setattr(assembly, "Pattern", pattern)
     monkeypatch.setattr(assembly.Assembler, "_mesh_assembler", mesh_assembler)

@@ -1,16 +1,16 @@
 """The deck demo, on its own deck and on others that it is given."""
 
-import numpy as np
 import pytest
 from cases import ROOT
 from in_process import run_here
+from pictures import coloured
 from programs import number
 
 from dolfinx_gmsfem import plot
 
 pytestmark = pytest.mark.serial
 pytest.importorskip("pyvista")
-image = pytest.importorskip("matplotlib.image")
+pytest.importorskip("matplotlib")
 
 
 def test_its_own_faulted_deck(tmp_path):
@@ -20,8 +20,7 @@ def test_its_own_faulted_deck(tmp_path):
     assert "tetrahedron" in text
     assert 0 < number(text, "Energy error") <= 2
     for name in ("deck.png", "deck_section.png"):
-        coloured = np.ptp(image.imread(tmp_path / name)[..., :3], axis=2) > 0.2
-        assert coloured.mean() > 0.05
+        assert coloured(tmp_path / name).mean() > 0.05
 
 
 def test_a_deck_of_hexahedra(tmp_path, monkeypatch):

@@ -7,13 +7,14 @@ import numpy as np
 import pytest
 from cases import WORLD, data_file
 from in_process import run_here
+from pictures import coloured
 from programs import number, run
 
 from dolfinx_gmsfem import plot
 
 pytestmark = pytest.mark.serial
 pytest.importorskip("pyvista")
-image = pytest.importorskip("matplotlib.image")
+pytest.importorskip("matplotlib")
 # A machine on which VTK finds no display, and EGL no driver.
 NO_OPENGL = {
     "DISPLAY": "",
@@ -28,8 +29,7 @@ def assert_pictures(folder, count):
     files = list(folder.glob("*.png"))
     assert len(files) == count
     for file in files:
-        coloured = np.ptp(image.imread(file)[..., :3], axis=2) > 0.2
-        assert coloured.mean() > 0.003, file
+        assert coloured(file).mean() > 0.003, file
 
 
 @pytest.fixture

@@ -5,6 +5,7 @@ import re
 import numpy as np
 import pytest
 from in_process import run_here
+from pictures import coloured
 from programs import number
 
 pytestmark = pytest.mark.serial
@@ -25,9 +26,7 @@ class Output:
         return np.array([line.split() for line in lines if re.match(r" +\d", line)], float).T
 
     def coloured_share(self, name):
-        from matplotlib.image import imread
-
-        return np.mean(np.ptp(imread(self.folder / name)[..., :3], axis=2) > 0.2)
+        return coloured(self.folder / name).mean()
 
 
 @pytest.fixture(scope="module")

@@ -10,10 +10,11 @@ import pytest
 from cases import ROOT, Case
 from dolfinx import fem
 from dolfinx.fem import petsc
+from pictures import coloured
 
 pytestmark = pytest.mark.serial
 pytest.importorskip("pyvista")
-image = pytest.importorskip("matplotlib.image")
+pytest.importorskip("matplotlib")
 PAGE = (ROOT / "docs/tutorial.md").read_text()
 NUMBER = r"\d+(?:\.\d+)?"
 
@@ -58,7 +59,7 @@ def test_it_draws_the_pictures_that_it_shows(lesson):
     for name in names:
         files = lesson.folder / name, ROOT / f"docs/images/tutorial_{name}"
         # The sign of a mode is arbitrary, so compare only where there is colour.
-        drawn, shown = (np.ptp(image.imread(file)[..., :3], axis=2) > 0.2 for file in files)
+        drawn, shown = map(coloured, files)
         assert drawn.shape == shown.shape and np.sum(drawn != shown) < 0.3 * shown.sum(), name
 
 
