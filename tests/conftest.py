@@ -31,10 +31,8 @@ SHARING = pytest.MonkeyPatch()
 def pytest_configure():
     # The tests make many short-lived objects, so the default would look for cycles too often.
     gc.set_threshold(5000)
-    compilation.cache_entry_points()
-    compilation.share_loaded_forms()
     compilation.share_elements()
-    compilation.tune_compiler()
+    compilation.share_one_interface()
     shared_patches.share(SHARING)
 
 

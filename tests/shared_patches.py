@@ -12,12 +12,14 @@ from collections import OrderedDict
 from dolfinx import fem
 
 from dolfinx_gmsfem.coarse import patches
-from dolfinx_gmsfem.local import assembly, spectral
+from dolfinx_gmsfem.local import assembly, pencil, spectral
 
 # A submesh holds several of MPICH's 2,000 communicators.
 _MOST_SUBMESHES = 80
-# Enough for the patches of a 12 x 12 grid.
-_MOST_RESULTS = 170
+# Enough for two results on each patch of a 10 x 10 grid.
+_MOST_RESULTS = 250
+# A smaller eigenproblem is solved about as fast as it is looked up.
+_LARGE_PENCIL = 40
 
 
 class _Recent:
@@ -48,9 +50,10 @@ def _with_forms(assembler, forms, constants):
 
 def share(monkeypatch):
     """Let all builds share these parts, until the monkeypatch is undone."""
-    orders, patterns, modes = _Recent(), _Recent(), _Recent()
+    orders, patterns, modes, pencils = _Recent(), _Recent(), _Recent(), _Recent()
     submeshes = _Recent(_MOST_SUBMESHES)
     new_order, new_pattern = patches._narrow_order, assembly.Pattern
+    new_pencil = pencil.solve_pencil
     new_modes, new_assembler = spectral._sparse_modes, assembly.Assembler._mesh_assembler
 
     def order(cells, points, banded):
@@ -62,6 +65,12 @@ def share(monkeypatch):
     def sparse_modes(K, M, count):
         arrays = [x for X in (K, M) for x in (X.data, X.indices, X.indptr)]
         return modes.get(arrays, [count], lambda: new_modes(K, M, count))
+
+    def solve_pencil(K, M, shift, tests):
+        if len(K) < _LARGE_PENCIL:
+            return new_pencil(K, M, shift, tests)
+        pairs = pencils.get([K, M, tests], [shift], lambda: new_pencil(K, M, shift, tests))
+        return copy.deepcopy(pairs)
 
     def mesh_assembler(self, parent, cells, table):
         forms, made = self._forms, []
@@ -81,5 +90,6 @@ def share(monkeypatch):
 
     monkeypatch.setattr(patches, "_narrow_order", order)
     monkeypatch.setattr(spectral, "_sparse_modes", sparse_modes)
+    monkeypatch.setattr(pencil, "solve_pencil", solve_pencil)
     monkeypatch.setattr(assembly, "Pattern", pattern)
     monkeypatch.setattr(assembly.Assembler, "_mesh_assembler", mesh_assembler)
