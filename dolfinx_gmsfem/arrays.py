@@ -80,8 +80,10 @@ def distinct(values: np.ndarray) -> np.ndarray:
 
 def compacted(table: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The distinct entries of a table of indices, ascending, and the table of their positions."""
-    used = np.zeros(table.max() + 1, dtype=bool)
+    used = np.zeros(table.max(initial=-1) + 1, dtype=bool)
     used[table] = True
+    if used.all():
+        return np.arange(len(used)), np.ascontiguousarray(table, dtype=np.int32)
     positions = np.cumsum(used, dtype=np.int32) - 1
     return np.flatnonzero(used), positions.take(table)
 

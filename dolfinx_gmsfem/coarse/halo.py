@@ -9,7 +9,7 @@ from mpi4py import MPI
 import numpy as np
 from scipy import sparse
 
-from ..arrays import incidence, offsets, pairs, row_of
+from ..arrays import compacted, incidence, offsets, pairs, row_of
 from ..fine.forms import CellData, take_rows
 from ..fine.nodes import FineNodes
 from ..parallel import anywhere, exchange
@@ -120,13 +120,10 @@ def _by_position(fine: FineNodes, points: np.ndarray, keys: np.ndarray) -> np.nd
 
 def _reached(table: np.ndarray, data: dict[str, Any]) -> tuple[np.ndarray, dict[str, Any]]:
     """Return a table of nodes renumbered without gaps, and the data of the nodes that it names."""
-    used = np.zeros(len(data["index"]), dtype=bool)
-    used[table] = True
-    if used.all():
+    rows, renumbered = compacted(table)
+    if len(rows) == len(data["index"]):
         return table, dict(data)
-    rows = np.flatnonzero(used)
-    numbers = np.cumsum(used, dtype=np.int32) - 1
-    return numbers.take(table), {key: take_rows(values, rows) for key, values in data.items()}
+    return renumbered, {key: take_rows(values, rows) for key, values in data.items()}
 
 
 def _parcel(cells: np.ndarray, cell_data: CellData, node_data: dict, geometry: dict) -> tuple:
