@@ -7,7 +7,6 @@ from typing import NamedTuple
 
 import numpy as np
 from dolfinx import mesh
-from scipy.sparse import csgraph
 
 from ..arrays import compacted
 from ..coarse.layout import Layout
@@ -41,7 +40,6 @@ class PatchData:
         depth: For a subdomain, the layers from the overlap's middle to the artificial boundary.
         degree: The polynomial degree of the element.
         tetrahedral: Whether the cells are tetrahedra.
-        connected_parts: The number of connected components, and the component of each dof.
         factors: By kind, the weights of the last factorization and that factorization. Patches
             on the same cells share this dictionary.
     """
@@ -60,7 +58,6 @@ class PatchData:
     depth: float
     degree: int
     tetrahedral: bool
-    connected_parts: tuple[int, np.ndarray]
     factors: dict[str, tuple]
 
     @property
@@ -181,8 +178,6 @@ class Assembler:
             regions.append(_Region("", inner, rows, np.searchsorted(outer.keys, inner.keys)))
         points = self._layout.nodes["points"].take(patches[group[0]].nodes, axis=0)
         pattern = Pattern(outer.pattern.indptr, outer.pattern.indices, points)
-        graph = pattern.matrix(np.ones(len(pattern.columns)))
-        connected_parts = csgraph.connected_components(graph, directed=False)
 
         def place(index: int) -> bytes:
             return patches[index].cells.tobytes()
@@ -193,7 +188,7 @@ class Assembler:
             values = self._values(patches[twins[0]], regions, len(pattern.columns), names)
             factors: dict = {}
             for index in twins:
-                yield index, self._data(patches[index], pattern, values, connected_parts, factors)
+                yield index, self._data(patches[index], pattern, values, factors)
 
     def _values(
         self, patch: Patch, regions: list[_Region], size: int, names: set[str]
@@ -227,7 +222,6 @@ class Assembler:
         patch: Patch,
         pattern: Pattern,
         values: dict[str, np.ndarray],
-        connected_parts: tuple[int, np.ndarray],
         factors: dict[str, tuple],
     ) -> PatchData:
         """Return the data of a patch. The other arguments are the fields of `PatchData`."""
@@ -252,6 +246,5 @@ class Assembler:
             depth=layout.depth,
             degree=layout.fine.V.ufl_element().degree,
             tetrahedral=layout.fine.V.mesh.topology.cell_name() == "tetrahedron",
-            connected_parts=connected_parts,
             factors=factors,
         )

@@ -108,7 +108,7 @@ class LocalProblem:
             data.points, data.block_size, data.points.min(0), data.points.max(0)
         )
         return zero_energy_modes(
-            *rigid_modes, matrix.dot, self.diagonal("A+"), held, data.connected_parts
+            *rigid_modes, matrix.dot, self.diagonal("A+"), held, data.pattern.connected_parts
         ).toarray()
 
     @functools.cached_property
@@ -116,7 +116,7 @@ class LocalProblem:
         """The free dofs of the artificial boundary, whose values determine a harmonic function."""
         data = self.data
         held = data.artificial.copy() if data.boundary is None else data.artificial | data.boundary
-        count, labels = data.connected_parts
+        count, labels = data.pattern.connected_parts
         if np.count_nonzero(np.bincount(labels[held], minlength=count)) < count:
             # A floating component has no artificial boundary. A dof for each null vector stands in.
             rigid_modes = self.null_vectors(held | ~self.free)
@@ -143,13 +143,18 @@ class LocalProblem:
         """The rows of A+ on the artificial boundary."""
         return self.pattern.rows_at(self.values("A+"), self.artificial)
 
-    def extend(self, traces: np.ndarray) -> np.ndarray:
-        """Return the harmonic functions with these traces, of shape (len(artificial), count)."""
+    @functools.cached_property
+    def _coupling(self) -> tuple[np.ndarray, sparse.csc_array]:
+        """The dofs on and beside the artificial boundary, and its columns of A+ on those."""
         rows = self.artificial_rows
         beside = distinct(rows.indices)
         structure = rows.data, np.searchsorted(beside, rows.indices), rows.indptr
-        loads = sparse.csc_array(structure, shape=(len(beside), len(traces))) @ -traces
-        functions = self.interior.solve_between(beside, loads, np.arange(self.size))
+        return beside, sparse.csc_array(structure, shape=(len(beside), len(self.artificial)))
+
+    def extend(self, traces: np.ndarray) -> np.ndarray:
+        """Return the harmonic functions with these traces, of shape (len(artificial), count)."""
+        beside, columns = self._coupling
+        functions = self.interior.solve_between(beside, columns @ -traces, np.arange(self.size))
         functions[self.artificial] = traces
         return functions
 
@@ -159,7 +164,9 @@ class LocalProblem:
         The responses vanish on the artificial boundary.
         """
         data = self.data
-        shapes = np.kron(polynomials(data.points, degrees), np.eye(data.block_size))
+        shapes = polynomials(data.points, degrees)
+        if data.block_size > 1:
+            shapes = np.kron(shapes, np.eye(data.block_size))
         return self.interior.solve(shapes * data.load[:, None])
 
     @functools.cached_property
@@ -194,7 +201,7 @@ class Extension:
         values = theta @ data.values["A+"]
         self._fixed = np.flatnonzero(data.fixed)
         self._coupling = data.pattern.rows_at(values, self._fixed).T
-        count, labels = data.connected_parts
+        count, labels = data.pattern.connected_parts
         reached = np.bincount(labels[self._fixed], minlength=count) > 0
         self.factor = data.pattern.factor(values, reached[labels] & ~data.fixed)
 

@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
+from scipy.sparse import csgraph
 
 from .dissection import nested_dissection
 from .factor import BandFactor, Factor
@@ -142,6 +143,13 @@ class Pattern:
         """The matrix whose values are the positions of its entries."""
         structure = np.arange(len(self.columns), dtype=np.int32), self.columns, self.pointers
         return sparse.csr_array(structure, shape=(self.size,) * 2)
+
+    @functools.cached_property
+    def connected_parts(self) -> tuple[int, np.ndarray]:
+        """The number of connected components, and each row's. The pattern must be symmetric."""
+        graph = self.matrix(np.ones(len(self.columns)))
+        # Then strong components are the same, and SciPy finds them without a transpose.
+        return csgraph.connected_components(graph, connection="strong")
 
     def matrix(self, values: np.ndarray) -> sparse.csr_array:
         """Return the matrix with these values."""

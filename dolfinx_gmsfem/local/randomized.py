@@ -143,7 +143,7 @@ def _from_the_overlap(problem: LocalProblem) -> Draw:
     row_sums = abs(matrix).sum(axis=1)
     diagonal = problem.diagonal("A+")
     is_definite = (
-        data.connected_parts[0] == 1
+        data.pattern.connected_parts[0] == 1
         and data.fixed.any()
         and not problem.null_vectors(data.fixed).size
     )
