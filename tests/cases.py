@@ -3,6 +3,7 @@
 import functools
 import json
 import os
+import unittest
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -10,10 +11,10 @@ from typing import Any
 from mpi4py import MPI
 
 import numpy as np
-import pytest
 import ufl
 from dolfinx import fem, mesh
 from dolfinx.fem import petsc
+from fine_solve import fine_solution
 from scipy import sparse
 
 import dolfinx_gmsfem as gms
@@ -22,17 +23,12 @@ WORLD = MPI.COMM_WORLD
 ROOT = Path(__file__).parent.parent
 REFERENCE = json.loads((ROOT / "tests/reference/values.json").read_text())
 QUAD, HEX = mesh.CellType.quadrilateral, mesh.CellType.hexahedron
-DIRECT = {
-    "ksp_type": "preonly",
-    "pc_type": "cholesky",
-    "pc_factor_mat_solver_type": "mumps",
-    "ksp_error_if_not_converged": True,
-}
 
 
 def data_file(name):
     if "GMSFEM_DATA" not in os.environ:
-        pytest.skip("set GMSFEM_DATA to the folder with the SPE10 files")
+        # Launched programs import this file, and start sooner without pytest.
+        raise unittest.SkipTest("set GMSFEM_DATA to the folder with the SPE10 files")
     return Path(os.environ["GMSFEM_DATA"]) / name
 
 
@@ -65,8 +61,6 @@ class Case:
     g: Any = None
     # The last form whose energy was asked for, a function, and its compiled energy.
     _energy = (None, None, None)
-    # On one rank, the last fine problem, which holds its matrix and the factor.
-    _factorized = None
 
     @property
     def v(self):
@@ -77,25 +71,7 @@ class Case:
         return self.kappa * ufl.inner(ufl.TrialFunction(self.V), self.v) * ufl.dx
 
     def fine(self, L=None, a=None):
-        options = (
-            DIRECT if self.bcs else {**DIRECT, "mat_mumps_icntl_24": 1, "mat_mumps_cntl_3": 1e-12}
-        )
-        problem = petsc.LinearProblem(
-            a or self.a, L or self.L, bcs=self.bcs, petsc_options=options, petsc_options_prefix="t_"
-        )
-        # Ranks would have to destroy a kept solver together.
-        if self.V.mesh.comm.size > 1:
-            return problem.solve()
-        if self._factorized is not None:
-            petsc.assemble_matrix(problem.A, problem.a, bcs=self.bcs).assemble()
-            if problem.A.equal(self._factorized.A):
-                petsc.assemble_vector(problem.b, problem.L)
-                petsc.apply_lifting(problem.b, [problem.a], [self.bcs])
-                petsc.set_bc(problem.b, self.bcs)
-                self._factorized.solver.solve(problem.b, problem.u.x.petsc_vec)
-                return problem.u
-        self._factorized = problem
-        return problem.solve()
+        return fine_solution(a or self.a, L or self.L, self.bcs)
 
     @functools.cached_property
     def reference(self):

@@ -15,10 +15,18 @@ import ffcx.compiler
 import ffcx.naming
 import numpy as np
 import ufl
+import ufl.algorithms.analysis
 from ffcx.codegeneration import get_include_path, jit
 
 
-def share_elements():
+def share():
+    """Call this once in a process, before it makes meshes or forms."""
+    _share_elements()
+    _share_terminals()
+    _share_one_interface()
+
+
+def _share_elements():
     """Make each element and UFL cell once. DOLFINx asks for new ones for each mesh and space."""
     make_element, make_cell = basix.ufl.element, functools.cache(ufl.Cell)
     cached_element = functools.cache(make_element)
@@ -31,11 +39,27 @@ def share_elements():
     basix.ufl._ElementBase.cell = property(lambda element: make_cell(element._cellname))
 
 
-def share_one_interface():
+def _share_terminals():
+    """A form knows its coefficients and constants. DOLFINx searches it again for each submesh."""
+    coefficients = ufl.algorithms.extract_coefficients
+    constants = ufl.algorithms.analysis.extract_constants
+
+    def extract_coefficients(form):
+        return list(form.coefficients()) if isinstance(form, ufl.Form) else coefficients(form)
+
+    def extract_constants(form):
+        # A new form asks here for its own.
+        return list(form.constants()) if hasattr(form, "_constants") else constants(form)
+
+    ufl.algorithms.extract_coefficients = extract_coefficients
+    ufl.algorithms.analysis.extract_constants = extract_constants
+
+
+def _share_one_interface():
     """Compile FFCx's code for a form as a plain library, and load it once in each process.
 
     FFCx wraps each form in a Python extension of its own, which takes longer to build than most
-    forms do. Forms with JIT options, and programs that a test launches, still go that way.
+    forms do. Forms with JIT options, and launched demos and benchmarks, still go that way.
     """
     if sys.platform != "linux" or not shutil.which("gcc"):
         return

@@ -10,16 +10,7 @@ os.environ["XDG_CONFIG_HOME"] = str(Path(__file__).parent / "config")
 
 from mpi4py import MPI
 
-import compilation
 import pytest
-import shared_patches
-from hypothesis import HealthCheck, settings
-
-# Ranks must draw the same examples, and must not shrink them apart.
-settings.register_profile(
-    "seeded", derandomize=True, database=None, deadline=None, suppress_health_check=HealthCheck
-)
-settings.load_profile("seeded")
 
 # These hold the longest tests. They start first, so that neither worker ends alone on one of them.
 LONGEST = ("demos/test_paper.py", "space/test_parallel.py", "space/test_space.py")
@@ -28,12 +19,23 @@ EXCLUDED = ["serial", "two_ranks"][: MPI.COMM_WORLD.size - 1]
 SHARING = pytest.MonkeyPatch()
 
 
-def pytest_configure():
-    # The tests make many short-lived objects, so the default would look for cycles too often.
-    gc.set_threshold(5000)
-    compilation.share_elements()
-    compilation.share_one_interface()
+def pytest_sessionstart(session):
+    # The process that only hands tests to workers starts them sooner without these imports.
+    if session.config.pluginmanager.has_plugin("dsession"):
+        return
+    # Looking for garbage would take a third of the time of all imports.
+    gc.disable()
+    import compilation
+    import shared_patches
+    from hypothesis import HealthCheck, settings
+
+    compilation.share()
     shared_patches.share(SHARING)
+    # Ranks must draw the same examples, and must not shrink them apart.
+    settings.register_profile(
+        "seeded", derandomize=True, database=None, deadline=None, suppress_health_check=HealthCheck
+    )
+    settings.load_profile("seeded")
 
 
 def pytest_ignore_collect(collection_path):
@@ -63,6 +65,9 @@ def pytest_collection_modifyitems(config, items):
 def pytest_collection_finish():
     # Each collection of garbage would otherwise walk through all imported modules.
     gc.freeze()
+    # The tests make many short-lived objects, so the default would look for cycles too often.
+    gc.set_threshold(5000)
+    gc.enable()
 
 
 @pytest.hookimpl(wrapper=True)
@@ -78,6 +83,8 @@ def pytest_runtest_makereport(item, call):
 @pytest.fixture
 def own_patches():
     """Builds share nothing, as for a user. A test that counts memory or communicators needs it."""
+    import shared_patches
+
     SHARING.undo()
     yield
     shared_patches.share(SHARING)

@@ -2,9 +2,10 @@
 
 import numpy as np
 import ufl
-from cases import DIRECT, channels
+from cases import channels
 from dolfinx import fem
 from dolfinx.fem import petsc
+from fine_solve import DIRECT
 
 import dolfinx_gmsfem as gms
 

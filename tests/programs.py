@@ -9,8 +9,10 @@ from cases import ROOT
 
 
 def command(script, *args, ranks=1):
+    """The tests' own scripts get the suite's compiled forms. Any other runs as it is."""
     launcher = ["mpiexec", "-n", str(ranks)] if ranks > 1 else []
-    return [*launcher, sys.executable, str(ROOT / script), *map(str, args)]
+    sharing = [ROOT / "tests/launch.py"] if (ROOT / script).parent == ROOT / "tests/scripts" else []
+    return [*launcher, sys.executable, *map(str, [*sharing, ROOT / script, *args])]
 
 
 def environment():

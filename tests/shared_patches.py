@@ -6,10 +6,10 @@ result is kept under all that it depends on, so a build's numbers do not depend 
 """
 
 import copy
-import hashlib
-from collections import OrderedDict
 
+import numpy as np
 from dolfinx import fem
+from recent import Recent
 
 from dolfinx_gmsfem.coarse import patches
 from dolfinx_gmsfem.local import assembly, pencil, spectral
@@ -22,24 +22,6 @@ _MOST_RESULTS = 250
 _LARGE_PENCIL = 40
 
 
-class _Recent:
-    """The latest results of some work."""
-
-    def __init__(self, most=_MOST_RESULTS):
-        self._most = most
-        self._results = OrderedDict()
-
-    def get(self, arrays, others, work):
-        digests = [(x.shape, hashlib.sha1(x.tobytes()).digest()) for x in arrays]
-        key = (*digests, *others)
-        if key not in self._results:
-            self._results[key] = work()
-            if len(self._results) > self._most:
-                self._results.popitem(last=False)
-        self._results.move_to_end(key)
-        return self._results[key]
-
-
 def _with_forms(assembler, forms, constants):
     """A copy of a `MeshAssembler` that has the same submesh, but other forms."""
     result = copy.copy(assembler)
@@ -50,8 +32,8 @@ def _with_forms(assembler, forms, constants):
 
 def share(monkeypatch):
     """Let all builds share these parts, until the monkeypatch is undone."""
-    orders, patterns, modes, pencils = _Recent(), _Recent(), _Recent(), _Recent()
-    submeshes = _Recent(_MOST_SUBMESHES)
+    orders, patterns, modes, pencils = (Recent(_MOST_RESULTS) for _ in range(4))
+    submeshes = Recent(_MOST_SUBMESHES)
     new_order, new_pattern = patches._narrow_order, assembly.Pattern
     new_pencil = pencil.solve_pencil
     new_modes, new_assembler = spectral._sparse_modes, assembly.Assembler._mesh_assembler
@@ -84,8 +66,9 @@ def share(monkeypatch):
         functions = [forms.ufl[0].arguments()[0], *forms.coefficients]
         elements = [parent.ufl_domain().ufl_coordinate_element()]
         elements += [function.ufl_element() for function in functions]
-        nodes = parent.geometry.dofmaps[0][cells]
-        kept, rows = submeshes.get([cells, nodes, table], elements, without_forms)
+        # A submesh depends on the order of its cells and nodes in the parent, not on their indices.
+        nodes = np.unique(parent.geometry.dofmaps[0][cells], return_inverse=True)[1]
+        kept, rows = submeshes.get([np.argsort(cells), nodes, table], elements, without_forms)
         return made[0] if made else _with_forms(kept, forms, self._constants), rows
 
     monkeypatch.setattr(patches, "_narrow_order", order)

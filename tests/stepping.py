@@ -4,9 +4,10 @@ from petsc4py import PETSc
 
 import numpy as np
 import ufl
-from cases import DIRECT, QUAD, WORLD
+from cases import QUAD, WORLD
 from dolfinx import fem, mesh
 from dolfinx.fem import petsc
+from fine_solve import DIRECT
 
 import dolfinx_gmsfem as gms
 

@@ -6,9 +6,10 @@ import basix.ufl
 import numpy as np
 import pytest
 import ufl
-from cases import DIRECT, QUAD, WORLD, Case, assembled, channels, dirichlet, to_scipy
+from cases import QUAD, WORLD, Case, assembled, channels, dirichlet, to_scipy
 from dolfinx import fem, mesh
 from dolfinx.fem import petsc
+from fine_solve import DIRECT
 from form_cases import Wells, operator, penalized
 from meshes import shuffled
 

@@ -46,6 +46,7 @@ def differing(one, other):
 
 
 def test_a_notebook_shows_the_present_state(cell):
+    cell("import launch; launch.prepare()")
     cell("from cases import channels, gms; space = channels(24).space((4, 4), tol=0.1)")
     (last,) = cell("explorer = gms.plot.explore(space, 12); explorer.show()")
     for change, vertex, k in [("step()", 12, 1), ("select(6, 2)", 6, 2)]:
