@@ -1,4 +1,7 @@
-"""A distributed fine matrix, as far as a rank's patches reach."""
+"""A distributed fine matrix, as far as a rank's patches reach.
+
+That part of the fine mesh is the rank's halo, which has its own numbering of the dofs.
+"""
 
 from petsc4py import PETSc
 

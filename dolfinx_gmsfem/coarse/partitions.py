@@ -14,7 +14,7 @@ class Partition(NamedTuple):
     Attributes:
         make: Gives chi by node, corner and component, from the arguments of
             `multiscale_partition`. None stands for the hats themselves.
-        bounds_error: Whether the eigenvalues of A+/B bound the error with it.
+        bounds_error: Whether the eigenvalues of the default eigenproblem bound the error with it.
     """
 
     make: Callable[..., np.ndarray] | None

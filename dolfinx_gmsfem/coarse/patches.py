@@ -1,4 +1,8 @@
-"""The regions omega and omega+ of each vertex, grown in a rank's halo."""
+"""The regions omega and omega+ of each vertex, grown in a rank's halo.
+
+Omega is a subdomain with its overlap, and omega+ is its oversampled patch. A rank's halo is the
+part of the fine mesh that its patches cover. Chi is a patch's function in the partition of unity.
+"""
 
 import hashlib
 from dataclasses import dataclass

@@ -1,4 +1,9 @@
-"""The matrices of each patch, assembled on DOLFINx submeshes."""
+"""The matrices of each patch, assembled on DOLFINx submeshes.
+
+Omega is a subdomain with its overlap, and omega+ is its oversampled patch. A and S are the
+stiffness and the mass on omega, and A+ and S+ those on omega+. Chi is a patch's function in the
+partition of unity. A rank's halo is the part of the fine mesh that its patches cover.
+"""
 
 import itertools
 from collections.abc import Generator, Iterator, Sequence

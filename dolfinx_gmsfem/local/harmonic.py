@@ -12,10 +12,11 @@ from .snapshots import Sampler, Snapshots, refuse_if_too_large
 
 @dataclass(frozen=True)
 class Harmonic:
-    """One harmonic extension for each dof on the boundary of omega+.
+    """One harmonic extension for each dof on the boundary of the oversampled patch.
 
     Args:
-        compress: First reduce the snapshots to this many modes of A+/S.
+        compress: First reduce the snapshots to this many modes of A+/S: the stiffness on the
+            patch, over the mass on the subdomain that it surrounds.
 
     Raises:
         TypeError, ValueError: If ``compress`` is not a whole number of at least 1.

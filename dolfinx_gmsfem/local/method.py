@@ -37,6 +37,10 @@ def _eigenproblem_names(value: Any) -> tuple[str, ...]:
 class Method:
     """A variant of the method. ``Method()`` is the default one.
 
+    Omega is a subdomain with its overlap, and omega+ is its oversampled patch. A and S are the
+    stiffness and the mass on omega, A+ and S+ those on omega+, and B is the energy of a function
+    times the partition of unity.
+
     Args:
         snapshots: `Randomized`, `Harmonic` or `Spectral`.
         eigenproblem: ``"K/M"`` keeps the smallest eigenvalues of K x = lambda M x. A sequence

@@ -1,4 +1,8 @@
-"""From snapshots to the block of a vertex: mode selection, source modes, orthonormalization."""
+"""From snapshots to the block of a vertex: mode selection, source modes, orthonormalization.
+
+Omega+ is the oversampled patch of a subdomain. Chi is a patch's function in the partition of unity.
+A block holds the basis functions of one patch.
+"""
 
 from collections.abc import Sequence
 

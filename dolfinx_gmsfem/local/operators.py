@@ -1,4 +1,8 @@
-"""The operators of one patch, for one set of weights of the form's terms."""
+"""The operators of one patch, for one set of weights of the form's terms.
+
+Omega is a subdomain with its overlap, and omega+ is its oversampled patch. Chi is a patch's
+function in the partition of unity.
+"""
 
 import functools
 from collections.abc import Callable

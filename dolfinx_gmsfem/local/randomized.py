@@ -1,4 +1,8 @@
-"""Random snapshots, which find the low modes with a few solves for each."""
+"""Random snapshots, which find the low modes with a few solves for each.
+
+The modes are those of the eigenproblem A+/B: a function's energy on the oversampled patch, over the
+energy of its product with the partition of unity.
+"""
 
 import functools
 from collections.abc import Callable

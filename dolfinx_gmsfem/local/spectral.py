@@ -1,4 +1,7 @@
-"""The first modes of the sparse problem A+/S+, by SLEPc with shift-and-invert."""
+"""The first modes of the sparse problem A+/S+, by SLEPc with shift-and-invert.
+
+A+/S+ is the eigenproblem of the stiffness over the mass, both on the oversampled patch omega+.
+"""
 
 from dataclasses import dataclass
 
@@ -19,11 +22,12 @@ from .snapshots import Sampler, Snapshots
 
 @dataclass(frozen=True)
 class Spectral:
-    """The first modes of the Neumann problem A+/S+.
+    """The first modes of the Neumann problem A+/S+: stiffness over mass on the oversampled patch.
 
     Args:
         count: How many modes.
-        compress: First reduce the snapshots to this many modes of A+/S.
+        compress: First reduce the snapshots to this many modes of A+/S, whose mass is that on
+            the subdomain alone.
 
     Raises:
         TypeError, ValueError: If an argument is not a whole number of at least 1.

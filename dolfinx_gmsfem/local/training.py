@@ -38,7 +38,7 @@ class Training:
 
     Attributes:
         thetas: A row of Q weights for each training value.
-        reference: The weights for which the partition of unity and the lift are made.
+        reference: The weights for the partition of unity, and for extending Dirichlet values.
         sizes: A typical diagonal entry of each term.
         positive: Whether all terms are semi-definite and no weight is negative.
         box: The lower and the upper bound of the parameters, if the rows are samples of a `Box`.

@@ -1,4 +1,7 @@
-"""Panels about one vertex: where its patch lies, and a function on it."""
+"""Panels about one vertex: where its patch lies, and a function on it.
+
+Omega is a subdomain with its overlap, and omega+ is its oversampled patch.
+"""
 
 import dataclasses
 

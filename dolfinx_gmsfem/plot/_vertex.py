@@ -52,7 +52,9 @@ def basis_function(
     slices: str = "xyz",
     path: PathLike | None = None,
 ) -> Any:
-    """Draw ``space.basis_function(vertex, k)`` over kappa, with omega and omega+. Collective.
+    """Draw ``space.basis_function(vertex, k)`` over kappa, with its patch. Collective.
+
+    The outlines are those of its support, omega, and of the oversampled patch, omega+.
 
     Args:
         space: The space.

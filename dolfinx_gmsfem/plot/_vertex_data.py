@@ -1,4 +1,7 @@
-"""The patch and the basis functions of a vertex, as arrays that can be sent to rank 0."""
+"""The patch and the basis functions of a vertex, as arrays that can be sent to rank 0.
+
+Omega is a subdomain with its overlap, and omega+ is its oversampled patch.
+"""
 
 from collections.abc import Collection
 from dataclasses import dataclass

@@ -1,4 +1,8 @@
-"""Enrichment of a space with local solutions, where the error is largest."""
+"""Enrichment of a space with local solutions, where the error is largest.
+
+Chi is a patch's function in the partition of unity. A query is a load and boundary values, with
+their solution.
+"""
 
 import dataclasses
 from collections.abc import Callable

@@ -1,5 +1,6 @@
 """The earlier solutions of a loop, as a small basis that gives the next one a warm start.
 
+A solution's lift is the function that extends its Dirichlet values into the domain.
 This is the projection method of Fischer (Comput. Methods Appl. Mech. Engrg. 163, 1998).
 """
 

@@ -1,4 +1,8 @@
-"""The data of one solve, and its solution as it improves."""
+"""The data of one solve, and its solution as it improves.
+
+P is the prolongation from the coarse space. A lift is a function that extends the Dirichlet values
+into the domain.
+"""
 
 import functools
 

@@ -1,6 +1,6 @@
 """Whether a load needs local solves, and which part of it does.
 
-These choices decide only the cost of a solve. Its result is judged by the probes alone.
+These choices decide only the cost of a solve. Its result is judged by its measured error.
 """
 
 import numpy as np

@@ -1,4 +1,8 @@
-"""The checked solve: improve a solution until its measured error is below the tolerance."""
+"""The checked solve: improve a solution until its measured error is below the tolerance.
+
+A query is a load and boundary values, with their solution. Probes are random vectors whose products
+with a residual measure the energy error.
+"""
 
 import numpy as np
 
@@ -55,7 +59,13 @@ def _solve_alone(query: Query, tol: float) -> tuple[Iteration, Report]:
 
 
 def _solve_in_loop(query: Query, tol: float, history: History) -> tuple[Iteration, Report]:
-    """Solve from the best combination of earlier solutions, and well below the tolerance."""
+    """Solve from the best combination of earlier solutions, and well below the tolerance.
+
+    Args:
+        query: The data of this step.
+        tol: The relative energy error to keep.
+        history: The solutions of the earlier steps. It gets this one too.
+    """
     operator = query.operator
     lift = query.rhs.lift
     load = operator.unfixed(query.load - operator.apply(lift)) if query.rhs.has_lift else query.load
@@ -107,7 +117,13 @@ def _solve_without_probes(query: Query, tol: float) -> tuple[Iteration, Report]:
 
 
 def _check_rounding(query: Query, energy: float, tol: float) -> float:
-    """Warn or raise if rounding the fine matrix can exceed the tolerance, and return that error."""
+    """Warn or raise if rounding the fine matrix can exceed the tolerance, and return that error.
+
+    Args:
+        query: The data of the solve.
+        energy: The energy of its solution.
+        tol: The relative energy error to keep.
+    """
     floor = query.rounding(energy)
     if floor > max(tol, _SWAMPED):
         raise RuntimeError(

@@ -1,4 +1,7 @@
-"""The two-level iteration: local solves, then a coarse correction, until the error is small."""
+"""The two-level iteration: local solves, then a coarse correction, until the error is small.
+
+Probes are random vectors whose products with a residual measure the energy error.
+"""
 
 import collections
 import functools

@@ -1,4 +1,7 @@
-"""The probes of a space, which are made when a solve first needs them and then shared."""
+"""The probes of a space, which are made when a solve first needs them and then shared.
+
+Probes are random vectors whose products with a residual measure the energy error.
+"""
 
 import weakref
 from collections.abc import Callable

@@ -1,4 +1,8 @@
-"""A load and boundary values, as the coarse system needs them."""
+"""A load and boundary values, as the coarse system needs them.
+
+P is the prolongation from the coarse space. A lift is a function that extends the Dirichlet values
+into the domain.
+"""
 
 import functools
 

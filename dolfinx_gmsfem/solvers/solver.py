@@ -1,4 +1,8 @@
-"""An operator on a space: the Galerkin solve and the error estimate that problems stand on."""
+"""An operator on a space: the Galerkin solve and the error estimate that problems stand on.
+
+P is the prolongation from the coarse space. A lift is a function that extends the Dirichlet values
+into the domain. Probes are random vectors whose products with a residual measure the energy error.
+"""
 
 from petsc4py import PETSc
 

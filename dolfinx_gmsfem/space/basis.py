@@ -1,4 +1,8 @@
-"""The blocks of all vertices as one distributed basis: the prolongation, and P^T A P."""
+"""The blocks of all vertices as one distributed basis: the prolongation, and P^T A P.
+
+A block holds the basis functions of one patch. A rank's halo is the part of the fine mesh that its
+patches cover.
+"""
 
 import functools
 import itertools

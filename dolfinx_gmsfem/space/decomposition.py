@@ -49,7 +49,7 @@ class Decomposition:
         assembler: Gives the matrices of each patch.
         lift: Extends Dirichlet values into the domain.
         fingerprint: Sums that identify the terms, on the coordinates that ``fine`` holds.
-        noise: Random vectors for the probes, if they were drawn during assembly and are unused.
+        noise: Random vectors for measuring errors, if assembly drew them and they are unused.
     """
 
     noise: EnergyNoise | None = None

@@ -1,4 +1,8 @@
-"""The function that carries the Dirichlet data into the domain."""
+"""The function that carries the Dirichlet data into the domain.
+
+Chi is a patch's function in the partition of unity. A rank's halo is the part of the fine mesh that
+its patches cover.
+"""
 
 import functools
 from collections.abc import Callable, Iterator

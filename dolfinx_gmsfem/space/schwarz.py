@@ -1,4 +1,8 @@
-"""Exact solves on the oversampled patches: the local half of the two-level method."""
+"""Exact solves on the oversampled patches: the local half of the two-level method.
+
+Chi is a patch's function in the partition of unity. A rank's halo is the part of the fine mesh that
+its patches cover.
+"""
 
 import functools
 import weakref

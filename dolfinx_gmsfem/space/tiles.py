@@ -1,4 +1,7 @@
-"""Products with the prolongation, which is dense on the dofs that lie under the same hats."""
+"""Products with the prolongation, which is dense on the dofs that lie under the same hats.
+
+A rank's halo is the part of the fine mesh that its patches cover.
+"""
 
 import itertools
 

@@ -1,4 +1,7 @@
-"""The long record of an array as numbers: by NumPy where it is plain, and else token by token."""
+"""The record of an Eclipse array as numbers: by NumPy where it is plain, and else token by token.
+
+A record runs from its keyword to a slash. In it, ``3*0.5`` is a repeat, and ``3*`` three defaults.
+"""
 
 import math
 from collections.abc import Iterator

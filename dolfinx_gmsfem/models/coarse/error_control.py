@@ -1,4 +1,7 @@
-"""Enrichment of a coarse model's space, until measured errors are within the tolerance."""
+"""Enrichment of a coarse model's space, until measured errors are within the tolerance.
+
+Probes are random vectors whose products with a residual measure the energy error.
+"""
 
 from mpi4py import MPI
 

@@ -1,4 +1,9 @@
-"""The error and the size of Galerkin solutions, measured with no work on the fine grid."""
+"""The error and the size of Galerkin solutions, measured with no work on the fine grid.
+
+Probes are random vectors whose products with a residual measure the energy error. P is the
+prolongation from the coarse space. The fine matrix A is a weighted sum of terms. A lift is a
+function that extends the Dirichlet values into the domain.
+"""
 
 import functools
 import weakref

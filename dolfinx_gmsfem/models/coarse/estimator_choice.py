@@ -1,4 +1,7 @@
-"""The choice of probes for each parameter of a coarse model."""
+"""The choice of probes for each parameter of a coarse model.
+
+Probes are random vectors whose products with a residual measure the energy error.
+"""
 
 import math
 

@@ -1,4 +1,7 @@
-"""Enrichment of a space by the local responses to a block of loads."""
+"""Enrichment of a space by the local responses to a block of loads.
+
+Chi is a patch's function in the partition of unity.
+"""
 
 import dataclasses
 

@@ -1,4 +1,7 @@
-"""The loads and outputs of a coarse model, restricted to one multiscale space."""
+"""The loads and outputs of a coarse model, restricted to one multiscale space.
+
+P is the prolongation from that space to the fine one.
+"""
 
 import numpy as np
 from scipy import sparse

@@ -1,4 +1,7 @@
-"""Sparse columns of the fine space: their rows on a rank's patches, and their restriction."""
+"""Sparse columns of the fine space: their rows on a rank's patches, and their restriction.
+
+A rank's halo is the part of the fine mesh that its patches cover.
+"""
 
 from collections.abc import Iterator
 

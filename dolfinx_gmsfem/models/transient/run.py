@@ -2,7 +2,7 @@
 
 If step n is solved with an error d_n, the energy of the error after any step, in the terms with
 derivatives, is at most the sum of the squares of the d_n so far, each in the norm of the step's
-matrix K. The probes measure those norms.
+matrix K. Random vectors, the probes, measure those norms.
 """
 
 import collections

@@ -1,4 +1,7 @@
-"""A time step projected onto a small basis: dense arrays that are the same on all ranks."""
+"""A time step projected onto a small basis: dense arrays that are the same on all ranks.
+
+Probes are random vectors whose products with a residual measure the energy error.
+"""
 
 import dataclasses
 from dataclasses import dataclass

@@ -72,7 +72,7 @@ def create_training(
     Args:
         terms: The terms of the form.
         thetas: The training weights, of shape (values, terms).
-        reference: The weights of the partition of unity and the lift.
+        reference: The weights for the partition of unity, and for extending Dirichlet values.
         box: The lower and the upper bound of the parameters, if the rows are samples of a `Box`.
     """
     positive = bool(terms.findings.semidefinite.all() and np.all(thetas >= 0))
