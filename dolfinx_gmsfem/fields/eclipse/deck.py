@@ -50,6 +50,11 @@ class Deck:
 
     Units and coordinates are the deck's, so z is depth.
 
+    Args:
+        mesh, index: As the attributes.
+        arrays: By keyword, a value for each cell of the mesh on this rank.
+        unusable: By keyword, the message with which such an array is refused.
+
     Attributes:
         mesh: The distributed mesh. It has a hexahedron for each cell of the deck if those
             conform, and several tetrahedra for each if there are faults or collapsed corners.
@@ -58,15 +63,33 @@ class Deck:
     """
 
     def __init__(
-        self, mesh: Mesh, cells: _Cells, parents: np.ndarray, unusable: dict[str, str]
+        self, mesh: Mesh, index: np.ndarray, arrays: dict[str, np.ndarray], unusable: dict[str, str]
     ) -> None:
         self.mesh = mesh
-        self.index = cells.kji[parents]
-        self._cells = cells
-        self._parents = parents
+        self.index = index
+        self._arrays = arrays
         self._unusable = unusable
+        self._parents: np.ndarray | slice = slice(None)
+        self._axes: CellAxes | None = None
         # By this attribute, `plot` knows that z is depth and which elements make one cell.
-        mesh.deck_index = self.index
+        mesh.deck_index = index
+
+    @classmethod
+    def _of_cells(
+        cls, mesh: Mesh, cells: _Cells, parents: np.ndarray, unusable: dict[str, str]
+    ) -> "Deck":
+        """Return a deck whose arrays have a row for each of its own cells, not for each element.
+
+        Args:
+            mesh: The distributed mesh.
+            cells: The deck's cells on this rank.
+            parents: For each cell of the mesh, the row of ``cells`` that it lies in.
+            unusable: By keyword, the message with which such an array is refused.
+        """
+        deck = cls(mesh, cells.kji[parents], cells.arrays, unusable)
+        deck._parents = parents
+        deck._axes = cells.axes
+        return deck
 
     def field(self, keyword: str) -> fem.Function:
         """Return an array such as ``"PORO"`` as a new DG0 function. This is collective.
@@ -96,12 +119,15 @@ class Deck:
         diagonal = np.column_stack([self._values(name) for name in PERMEABILITIES])
         if effective and "NTG" in self._unusable:
             raise ValueError(self._unusable["NTG"])
-        ntg = self._cells.arrays.get("NTG", np.ones(len(diagonal)))
-        if effective:
-            tensors = effective_tensors(diagonal, ntg, self._cells.axes)
-        else:
+        ntg = self._arrays.get("NTG", np.ones(len(diagonal)))
+        if not effective:
             tensors = diagonal[:, :, None] * np.eye(3)
-            self._warn_of(large_differences(diagonal, ntg, self._cells.axes))
+            if self._axes is not None:
+                self._warn_of(large_differences(diagonal, ntg, self._axes))
+        elif self._axes is None:
+            raise ValueError("the effective tensor needs the grid of a deck from read_deck")
+        else:
+            tensors = effective_tensors(diagonal, ntg, self._axes)
         space = fem.functionspace(self.mesh, ("DG", 0, (3, 3)))
         function = fem.Function(space, name="permeability")
         function.x.array.reshape(-1, 3, 3)[space.dofmap.list.ravel()] = tensors[self._parents]
@@ -119,7 +145,7 @@ class Deck:
 
     def _values(self, name: str) -> np.ndarray:
         """Return an array on this rank's cells of the deck, or say why there is none."""
-        arrays = self._cells.arrays
+        arrays = self._arrays
         if name in self._unusable:
             raise ValueError(self._unusable[name])
         if name in arrays:
@@ -192,7 +218,7 @@ def read_deck(path: str | os.PathLike[str], comm: MPI.Intracomm = MPI.COMM_WORLD
     wanted = large.gather(np.array(mesh.topology.original_cell_index))
     parts = [cells.select(grid.elements.cell[elements]) for elements in wanted] if wanted else None
     own_cells, parents = large.scatter(parts)
-    return Deck(mesh, own_cells, parents, unusable)
+    return Deck._of_cells(mesh, own_cells, parents, unusable)  # noqa: SLF001
 
 
 def _partition(comm: MPI.Intracomm, ranks: int, links: Any, ghosts: bool) -> Any:

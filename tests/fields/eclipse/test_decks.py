@@ -48,6 +48,19 @@ def test_layers_with_an_inactive_cell(read):
     check_layers(deck)
 
 
+def test_a_deck_made_of_arrays(read):
+    given = read(LAYERS)
+    dofs = given.field("PERMX").function_space.dofmap.list.ravel()
+    arrays = {name: given.field(name).x.array[dofs] for name in ("PERMX", "PERMY", "PERMZ")}
+    deck = fields.Deck(given.mesh, given.index, arrays, {"PORO": "no PORO in cell 3"})
+    assert integral(deck, deck.field("kx")) == pytest.approx(1_523_000)
+    assert_array_equal(deck.permeability().x.array, given.permeability().x.array)
+    with pytest.raises(ValueError, match="no PORO in cell 3"):
+        deck.field("PORO")
+    with pytest.raises(ValueError, match="needs the grid of a deck from read_deck"):
+        deck.permeability(effective=True)
+
+
 def test_one_cell_on_any_ranks_and_another_communicator(read):
     text = "DIMENS\n1 1 1 /\nEQUALS\nDX 2 /\nDY 3 /\nDZ 4 /\nTOPS 0 /\nPERMX 5 /\n/\n"
     for comm in (MPI.COMM_WORLD, MPI.COMM_SELF):
